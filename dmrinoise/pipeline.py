@@ -10,6 +10,7 @@ from dmrinoise.core.scheme import Scheme
 from dmrinoise.methods.base import Method
 from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
+from dmrinoise.resources import memory_needed  # noqa: F401 - the commands call it by this name
 
 _LEAST_MAGNITUDE = 0.01  # in σ; later tools take logarithms, and zero means "no data"
 
@@ -62,9 +63,3 @@ def put_back(
         np.copyto(result, original, where=~mask[..., None], casting="unsafe")
     if b0s_of is not None:
         np.copyto(result, original, where=b0s_of.is_b0, casting="unsafe")
-
-
-def memory_needed(shape: tuple[int, ...], threads: int) -> int:
-    """An upper estimate, in bytes, of a process that denoises a series of this shape."""
-    voxels, volumes = int(np.prod(shape[:3])), shape[3]
-    return int(4 * voxels * (2.2 * volumes + 10) + (250 + 100 * threads) * 2**20)

@@ -81,6 +81,12 @@ def _memory_limits(environment: Mapping[str, str], root: Path) -> Iterator[tuple
                 yield limit, f"ulimit {flag}"
 
 
+def memory_needed(shape: tuple[int, ...], threads: int) -> int:
+    """An upper estimate, in bytes, of a process that denoises a series of this shape."""
+    voxels, volumes = math.prod(shape[:3]), shape[3]
+    return int(4 * voxels * (2.2 * volumes + 10) + (250 + 100 * threads) * 2**20)
+
+
 def check_memory(
     needed: int, environment: Mapping[str, str] = os.environ, root: Path = _ROOT
 ) -> None:
