@@ -15,6 +15,7 @@ _BLAS_THREADS = (
 
 
 def main() -> None:
+    """Run ``dmrinoise`` as a process of its own."""
     from dmrinoise.cli import signals
 
     signals.install()

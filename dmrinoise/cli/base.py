@@ -1,25 +1,27 @@
-"""What every command has: examples and references in its help, and errors without tracebacks."""
+"""What every command has: a request, a grouped help, and errors without tracebacks."""
 
 from __future__ import annotations
 
-import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import click
 
 from dmrinoise.cli.console import Console
-from dmrinoise.cli.signals import on_signal
+from dmrinoise.cli.headings import Heading, heading_of
 from dmrinoise.errors import InputError
 from dmrinoise.io.text import printable
+from dmrinoise.workflows.requests import UsageError
 
-if TYPE_CHECKING:
-    from dmrinoise.io.outputs import Outputs
+_WIDEST_FLAGS = 26  # columns; longer flags get a line of their own
 
 
 class Command(click.Command):
-    """Use as ``@click.command(name, cls=Command, examples=..., references=...)``.
+    """Use as ``@click.command(name, cls=Command, run=..., examples=..., references=...)``.
+
+    The decorated function only turns the options into a request, and returns it. ``run`` then
+    hands the request to its workflow, and prints any result. The two are apart so that ``batch``
+    can learn what a command's options ask for without running it.
 
     ``examples`` holds pairs of a sentence and a command line. The first goes in the main help.
     """
@@ -27,12 +29,27 @@ class Command(click.Command):
     def __init__(
         self,
         *args: Any,
+        run: Callable[[Any, Console], None],
         examples: Sequence[tuple[str, str]] = (),
         references: Sequence[str] = (),
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
-        self.examples, self.references = examples, references
+        self._run, self.examples, self.references = run, examples, references
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = [
+            (heading_of(parameter), record)
+            for parameter in self.get_params(ctx)
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx))
+        ]
+        # The same width under every heading, so that the explanations line up.
+        width = max(len(flags) for _, (flags, _) in records if len(flags) <= _WIDEST_FLAGS)
+        for heading in Heading:
+            rows = [(flags.ljust(width), text) for at, (flags, text) in records if at is heading]
+            if rows:
+                with formatter.section(heading.value):
+                    formatter.write_dl(rows, col_max=width)
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Examples"):
@@ -51,29 +68,30 @@ class Command(click.Command):
             message = printable(error.format_message())  # it may quote a file's name
             raise click.UsageError(message, ctx) from None
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def build_request(self, ctx: click.Context) -> Any:
+        """The request that the parsed options make. No file has been looked at yet."""
         try:
             return super().invoke(ctx)
+        except InputError as error:  # a method has refused one of its parameters
+            raise click.UsageError(str(error), ctx) from None
+
+    def invoke(self, ctx: click.Context) -> None:
+        console = ctx.ensure_object(Console)
+        try:
+            self._run(self.build_request(ctx), console)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
+        except UsageError as error:
+            raise click.UsageError(str(error), ctx) from None
         except KeyboardInterrupt:
             ctx.exit(130)
         except Exception as error:
-            if ctx.params.get("verbose") and not isinstance(error, InputError | MemoryError):
+            if console.verbose and not isinstance(error, InputError | MemoryError):
+                import traceback
+
                 traceback.print_exc()
-            Console().error(_explain(error))
+            console.error(_explain(error))
             ctx.exit(1)
-
-
-@contextmanager
-def tidy(outputs: Outputs, console: Console) -> Iterator[None]:
-    """However the block ends, a signal included, no unfinished file or progress bar stays."""
-    with on_signal(console.abandon), on_signal(outputs.abandon):
-        try:
-            yield
-        finally:
-            outputs.discard()
-            console.close()
 
 
 def _explain(error: Exception) -> str:

@@ -15,15 +15,14 @@ from dmrinoise.io.text import printable
 _LOG_INTERVAL = 60  # seconds between a long stage's lines in a log
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 class Console:
-    """``--quiet`` leaves warnings and errors; ``--verbose`` adds details. Any thread may call."""
+    """The ``Reporter`` of the command line; that protocol explains the methods.
 
-    def __init__(self, quiet: bool = False, verbose: bool = False) -> None:
-        self._quiet, self._verbose = quiet, verbose
+    ``quiet`` leaves only warnings and errors; ``verbose`` adds details. Any thread may call.
+    """
+
+    def __init__(self) -> None:
+        self.quiet = self.verbose = False
         self._on_terminal = os.isatty(2) and os.environ.get("TERM") != "dumb"
         self._bar: Any = None
         self._stage, self._logged = "", 0.0
@@ -40,11 +39,11 @@ class Console:
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
     def say(self, text: str) -> None:
-        if not self._quiet:
+        if not self.quiet:
             self._line(text)
 
     def detail(self, text: str) -> None:
-        if self._verbose:
+        if self.verbose:
             self._line(text)
 
     def warn(self, text: str) -> None:
@@ -54,7 +53,7 @@ class Console:
         self._line(text, "Error: ", "red")
 
     def progress(self, stage: str, done: int, total: int) -> None:
-        if self._quiet:
+        if self.quiet:
             return
         stage = stage[:1].upper() + stage[1:]
         with self._lock:

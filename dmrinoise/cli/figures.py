@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dmrinoise.cli.console import printable
 from dmrinoise.evaluation.table import VERDICT_WORDS, Figures, row_groups
+from dmrinoise.io.text import printable
 
 _STYLES = {True: "green", False: "bold red", None: "yellow"}
 _NARROWEST_COLUMN, _LABEL_COLUMN = 12, 36

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import importlib.util
 
 import click
 
@@ -18,16 +17,16 @@ SECTIONS = {
 
 
 class Program(click.Group):
-    """The command ``a-b`` is ``command`` in the module ``cli/a_b.py``."""
+    """The command ``a-b`` is ``command`` in the module ``commands/a_b.py``."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [name for names in SECTIONS.values() for name in names]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        module = f"dmrinoise.cli.{cmd_name.replace('-', '_')}"
-        if cmd_name not in self.list_commands(ctx) or not importlib.util.find_spec(module):
+        if cmd_name not in self.list_commands(ctx):
             return None
-        return importlib.import_module(module).command
+        module = cmd_name.replace("-", "_")
+        return importlib.import_module(f"dmrinoise.cli.commands.{module}").command
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]

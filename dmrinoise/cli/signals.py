@@ -9,21 +9,11 @@ from __future__ import annotations
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+
+from dmrinoise.workflows.cleanup import run_signal_cleanups
 
 _DEADLINE = 1.8  # seconds; for when a stuck disk or a full pipe holds up the clean-up
-_cleanups: list[Callable[[], None]] = []
-
-
-@contextmanager
-def on_signal(cleanup: Callable[[], None]) -> Iterator[None]:
-    """Call ``cleanup``, from another thread, if a signal ends the process within this block."""
-    _cleanups.append(cleanup)
-    try:
-        yield
-    finally:
-        _cleanups.remove(cleanup)
 
 
 def _die_of(number: int) -> None:
@@ -36,9 +26,7 @@ def _die_of(number: int) -> None:
 
 def _leave(number: int) -> None:
     threading.Timer(_DEADLINE, os._exit, [128 + number]).start()
-    for cleanup in _cleanups[::-1]:
-        with suppress(Exception):
-            cleanup()
+    run_signal_cleanups()
     with suppress(OSError):
         os.write(2, b"Interrupted.\n" if number == signal.SIGINT else b"Terminated.\n")
         if number == signal.SIGINT and os.tcgetpgrp(2) == os.getpgrp():
@@ -47,6 +35,7 @@ def _leave(number: int) -> None:
 
 
 def install() -> None:
+    """From now on, SIGINT, SIGTERM and SIGHUP end the process after its clean-ups have run."""
     if os.name != "posix":
         return
     listening, ringing = os.pipe()

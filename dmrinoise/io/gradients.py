@@ -13,7 +13,7 @@ from dmrinoise.errors import InputError
 from dmrinoise.io import names
 from dmrinoise.io.finder import TableFiles
 from dmrinoise.io.nifti import Image
-from dmrinoise.io.reading import FileError, blame, read_text
+from dmrinoise.io.reading import FileError, errors_about, read_text
 from dmrinoise.io.tables import Rows, read_rows, to_large_numbers, to_number
 
 MOST_MEGABYTES = 4
@@ -109,7 +109,7 @@ def _misfit(rows: Rows, volumes: int | None, width: int) -> str:
 
 def _read_columns(path: Path, volumes: int | None, width: int) -> np.ndarray:
     text = read_text(path, MOST_MEGABYTES, "a gradient table")
-    with blame(path):
+    with errors_about(path):
         rows = read_rows(text, lambda rows: _arrange(rows, volumes, width) is not None)
         if (table := _arrange(rows, volumes, width)) is None:
             raise InputError(_misfit(rows, volumes, width))

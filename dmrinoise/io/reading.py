@@ -34,7 +34,7 @@ class FileError(InputError):
 
 
 @contextmanager
-def blame(path: Path) -> Iterator[None]:
+def errors_about(path: Path) -> Iterator[None]:
     """Put the file's name on any ``InputError`` that does not have one."""
     try:
         yield
@@ -60,7 +60,7 @@ def open_input(path: Path) -> Iterator[BufferedReader]:
         if not stat.S_ISREG(mode):
             kind = "a folder" if stat.S_ISDIR(mode) else "a pipe or a device"
             raise FileError(path, f"is {kind}. Give an ordinary file.")
-        with path.open("rb") as file, blame(path):
+        with path.open("rb") as file, errors_about(path):
             start = file.peek(200)[:200]
             for mark, problem in _PLACEHOLDERS.items():
                 if start.startswith(mark):

@@ -16,11 +16,11 @@ pytest.importorskip("jinja2")
 pytest.importorskip("matplotlib")
 from matplotlib.image import imread
 
-from dmrinoise.cli.report import denoising_report
 from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme
 from dmrinoise.evaluation.report.methods_text import methods_paragraph
 from dmrinoise.evaluation.report.planes import Planes
 from dmrinoise.noise.model import Noise
+from dmrinoise.workflows.report import denoising_report
 
 HOSTILE = '"><script>document.title="owned"</script><img src=x>{{7*7}}\udcff'
 STEP = {

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 
 from dmrinoise import __version__
 from dmrinoise.cli.group import SECTIONS
-from dmrinoise.cli.manuals.outline import Outline
+from dmrinoise.cli.headings import Heading
+from dmrinoise.cli.manuals.outline import Option, Outline
 from dmrinoise.resources import CPU_VARIABLES
 
 _DATE = "2026-12-21"  # of the release
@@ -52,17 +53,20 @@ def _examples(examples: Iterable[tuple[str, str]]) -> list[str]:
     )
 
 
-def _page(name: str, command: Outline, extras: dict[str, list[str]], related: list[str]) -> str:
-    options = (
+def _options(options: Iterable[Option]) -> list[str]:
+    return _terms(
         (", ".join(option.flags) + (f" {option.value.name}" if option.value else ""), option.help)
-        for option in command.options
+        for option in options
     )
+
+
+def _page(name: str, command: Outline, extras: dict[str, list[str]], related: list[str]) -> str:
     title = name.replace(" ", "-")
     sections = {
         "NAME": [rf"{_escape(title)} \- {_escape(command.summary)}"],
         "SYNOPSIS": [f".B {_escape(name)}", *_text(command.usage)],
         "DESCRIPTION": _paragraphs(map(_text, command.paragraphs)),
-        "OPTIONS": _terms(options),
+        "OPTIONS": _options(command.options),
         "EXIT STATUS": _terms(_EXIT_STATUS.items()),
         "EXAMPLES": _examples(command.examples),
         "REFERENCES": _paragraphs(map(_text, command.references)),
@@ -84,10 +88,16 @@ _ORDER = (
 
 
 def command_page(command: Outline) -> str:
-    return _page(f"dmrinoise {command.name}", command, {}, ["dmrinoise"])
+    """The page of one command, with its options grouped as in its help."""
+    grouped = []
+    for heading in Heading:
+        if lines := _options(option for option in command.options if option.heading is heading):
+            grouped += [f".SS {heading.value}", *lines]
+    return _page(f"dmrinoise {command.name}", command, {"OPTIONS": grouped}, ["dmrinoise"])
 
 
 def main_page(program: Outline, commands: list[Outline]) -> str:
+    """The page of the program, which lists its commands."""
     listing = []
     for title, names in SECTIONS.items():
         listing += [f".SS {title}"]

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import click
 
 from dmrinoise.cli.group import program
-from dmrinoise.cli.options import FOLDER, File, Number
+from dmrinoise.cli.headings import Heading, heading_of
+from dmrinoise.cli.values import FOLDER, File, Number
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,10 @@ class Value:
 
 @dataclass(frozen=True)
 class Option:
+    """An option: its spellings, its place in the help, and the value that it takes, if any."""
+
     flags: tuple[str, ...]
+    heading: Heading
     help: str
     value: Value | None = None
 
@@ -36,6 +40,8 @@ class Option:
 
 @dataclass(frozen=True)
 class Outline:
+    """A command, or the program itself."""
+
     name: str
     usage: str
     paragraphs: list[str]
@@ -69,7 +75,7 @@ def _option(option: click.Option) -> Option:
         default = option.show_default if isinstance(option.show_default, str) else option.default
         text += f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
     flags = (*option.opts, *option.secondary_opts)
-    return Option(flags, text, None if option.is_flag else _value(option))
+    return Option(flags, heading_of(option), text, None if option.is_flag else _value(option))
 
 
 def _describe(command: click.Command) -> Outline:
@@ -80,7 +86,7 @@ def _describe(command: click.Command) -> Outline:
         " ".join(command.collect_usage_pieces(click.Context(command))),
         [" ".join(paragraph.split()) for paragraph in paragraphs],
         [_value(p) for p in command.params if isinstance(p, click.Argument)],
-        [*options, Option(("-h", "--help"), "Show the help and exit.")],
+        [*options, Option(("-h", "--help"), Heading.RUNNING, "Show the help and exit.")],
         list(getattr(command, "examples", ())),
         list(getattr(command, "references", ())),
     )

@@ -120,6 +120,7 @@ def _bash_case(command: Outline) -> str:
 
 
 def bash(program: Outline, commands: list[Outline]) -> str:
+    """The text of ``completions/dmrinoise``."""
     names = " ".join(command.name for command in commands)
     cases = "\n".join(map(_bash_case, commands))
     return f"{_NOTICE}\n\n" + _fill(_BASH, flags=_flags(program), commands=names, cases=cases)
@@ -147,6 +148,7 @@ def _zsh_specs(command: Outline) -> str:
 
 
 def zsh(program: Outline, commands: list[Outline]) -> str:
+    """The text of ``completions/_dmrinoise``."""
     names = "\n".join(f"  {shlex.quote(f'{c.name}:{c.summary}')}" for c in commands)
     cases = "\n".join(f"{c.name})\n  _arguments -s -S \\\n{_zsh_specs(c)} ;;" for c in commands)
     body = _fill(_ZSH, flags=_zsh_specs(program), commands=names, cases=cases)
@@ -169,6 +171,7 @@ def _fish_option(option: Option) -> str:
 
 
 def fish(program: Outline, commands: list[Outline]) -> str:
+    """The text of ``completions/dmrinoise.fish``."""
     start = "complete -c dmrinoise -n '__dmrinoise_in {}'"
     first = start.format('""')
     lines = [f"{first} -a {c.name} -d {_fish_quote(c.summary)}" for c in commands]

@@ -1,0 +1,195 @@
+"""``dmrinoise batch``."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dmrinoise.cli import options
+from dmrinoise.cli.base import Command
+from dmrinoise.cli.console import Console
+from dmrinoise.cli.group import SECTIONS, program
+from dmrinoise.cli.headings import Heading, choice, option
+from dmrinoise.cli.values import FOLDER
+from dmrinoise.io.text import printable
+from dmrinoise.workflows.requests import (
+    BatchMethod,
+    BatchRequest,
+    DenoiseRequest,
+    RunOptions,
+    TensorRequest,
+)
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.batch.shards import Shard
+
+
+class _Batch(Command):
+    """Keeps what follows ``--`` for the method, and takes labels as BIDS Apps do: 01 02 03."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        end = args.index("--") if "--" in args else len(args)
+        ctx.allow_extra_args = any(arg.startswith("--participant-label") for arg in args[:end])
+        more_labels = super().parse_args(ctx, args[:end])
+        ctx.params.update(more_labels=tuple(more_labels), method_options=tuple(args[end + 1 :]))
+        return []
+
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return [*super().collect_usage_pieces(ctx), "[-- METHOD_OPTIONS]"]
+
+
+class _ShardType(click.ParamType):
+    name = "i/n"
+    words = ("auto",)
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Shard:
+        from dmrinoise.workflows.batch.shards import Shard, from_scheduler
+
+        if value == "auto":
+            try:
+                return from_scheduler(os.environ)
+            except ValueError as error:
+                self.fail(str(error), param, ctx)
+        parts = re.fullmatch("([0-9]{1,9})/([0-9]{1,9})", value)
+        if not parts or not 1 <= int(parts[1]) <= int(parts[2]):
+            self.fail(f"{value!r} is not auto or I/N, with I from 1 to N.", param, ctx)
+        return Shard(int(parts[1]), int(parts[2]))
+
+
+def _check_pattern(ctx: click.Context, param: click.Parameter, pattern: str | None) -> str | None:
+    parts = [] if pattern is None else pattern.split("/")
+    if parts[:1] == [""] or ".." in parts or any("**" in part != "**" for part in parts):
+        raise click.BadParameter("give a pattern within IN_DIR, with ** only between slashes.")
+    return pattern
+
+
+def _parse_method(name: str, arguments: tuple[str, ...]) -> BatchMethod:
+    """Read the method's options as it would itself, so that a mistake stops the batch at once."""
+    root = click.get_current_context().find_root()
+    command = program.get_command(root, name)
+    assert isinstance(command, Command)
+    parsed = command.make_context(name, ["in.nii", "out.nii", *arguments], root)
+    request: DenoiseRequest | TensorRequest = command.build_request(parsed)
+    _refuse_files_of_one_scan(request)
+    named_files = tuple(
+        value
+        for value in parsed.params.values()
+        if isinstance(value, Path) and value is not request.input and value is not request.output
+    )
+    # Not ``-m``, which would import from the working folder before anywhere else.
+    start = f"import sys; sys.path[:] = {sys.path!a}; import dmrinoise.cli as c; c.main()"
+    return BatchMethod((sys.executable, "-c", start), name, arguments, request, named_files)
+
+
+def _refuse_files_of_one_scan(request: DenoiseRequest | TensorRequest) -> None:
+    for flag, path in (
+        ("--dwi-out", request.tensors.dwi_out if isinstance(request, TensorRequest) else None),
+        ("--sigma-out", request.options.sigma_out),
+        ("--phase", request.options.series.phase),
+        ("--report", request.options.report),
+    ):
+        if path:
+            raise click.UsageError(
+                f"{flag} would name one file for every scan. batch finds part-phase "
+                "images itself, and has its own --report."
+            )
+
+
+def _run(request: BatchRequest, console: Console) -> None:
+    from dmrinoise.workflows.batch.study import denoise_study, plan_study
+
+    if request.dry_run:
+        for planned in plan_study(request, console):
+            click.echo("\t".join(map(printable, planned)))
+    elif not denoise_study(request, console):
+        click.get_current_context().exit(1)
+
+
+@click.command(
+    "batch",
+    cls=_Batch,
+    run=_run,
+    examples=[
+        ("Denoise a BIDS dataset:", "dmrinoise batch study study/derivatives/dmrinoise"),
+        (
+            "Any folder tree, with reports:",
+            "dmrinoise batch raw out --glob '*/dwi.nii.gz' --report",
+        ),
+        (
+            "As a task of a job array, with options for the method:",
+            "dmrinoise batch study out --shard auto --method gtv -- --keep-b0",
+        ),
+    ],
+)
+@click.argument("in_dir", type=FOLDER)
+@click.argument("out_dir", type=FOLDER)
+@choice(
+    Heading.MAIN,
+    "--method",
+    values=(*SECTIONS["Denoise"], "transform"),
+    help="The command to run on each scan.",
+)
+@option(
+    Heading.SCANS,
+    "--participant-label",
+    multiple=True,
+    metavar="LABEL...",
+    help="Only these subjects, with or without sub-.",
+)
+@option(
+    Heading.SCANS,
+    "--glob",
+    metavar="PATTERN",
+    callback=_check_pattern,
+    help="Take the images that match this, within IN_DIR, rather than a BIDS dataset's. A pattern "
+    "without a slash matches file names at any depth.",
+)
+@option(
+    Heading.SCANS,
+    "--shard",
+    type=_ShardType(),
+    metavar="I/N|auto",
+    help="Take share I of N, counting from 1. auto reads both from the scheduler's job array.",
+)
+@option(Heading.MAIN, "--dry-run", is_flag=True, help="List what would be done, and write nothing.")
+@option(Heading.MAIN, "--report", is_flag=True, help="Write a page for each scan, and index.html.")
+@options.threads
+@option(Heading.MAIN, "-f", "--force", is_flag=True, help="Redo the scans that are finished, too.")
+@options.messages
+def command(
+    *,
+    in_dir: Path,
+    out_dir: Path,
+    method: str,
+    method_options: tuple[str, ...],
+    participant_label: tuple[str, ...],
+    more_labels: tuple[str, ...],
+    glob: str | None,
+    shard: Shard | None,
+    dry_run: bool,
+    report: bool,
+    threads: int | None,
+    force: bool,
+) -> BatchRequest:
+    """Denoise every scan of a study.
+
+    OUT_DIR becomes a BIDS derivative, with a table of each scan's noise level and warnings in
+    study.tsv. A broken scan fails alone, and the exit status is then 1. A rerun skips what is
+    finished and redoes what has changed. Options after -- go to the method.
+    """
+    return BatchRequest(
+        in_dir=in_dir,
+        out_dir=out_dir,
+        method=_parse_method(method, method_options),
+        participant_labels=participant_label + more_labels,
+        glob=glob,
+        shard=shard,
+        dry_run=dry_run,
+        report=report,
+        run=RunOptions(threads=threads, force=force),
+    )

@@ -1,0 +1,33 @@
+"""``dmrinoise lowrank``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from dmrinoise import references
+from dmrinoise.cli import options
+from dmrinoise.cli.base import Command
+from dmrinoise.cli.denoising import denoising_options, run_denoising
+from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
+
+
+@click.command(
+    "lowrank",
+    cls=Command,
+    run=run_denoising,
+    examples=[("Denoise a raw scan:", "dmrinoise lowrank dwi.nii.gz out.nii.gz")],
+    references=[references.GAVISH_DONOHO_2017, references.KOAY_2009_TRANSFORM],
+)
+@options.files
+@denoising_options
+def command(*, input: Path, output: Path, denoising: DenoisingOptions) -> DenoiseRequest:
+    """Denoise by local PCA with optimal shrinkage.
+
+    This is the first estimate that xqnlm and gtv refine, on its own. It is faster than they are
+    and needs no gradient table. The noise floor (Rician bias) is removed.
+    """
+    from dmrinoise.methods.lowrank import LowRank
+
+    return DenoiseRequest("lowrank", LowRank(), input, output, denoising)

@@ -1,0 +1,88 @@
+"""The kinds of value that options and arguments take: files and numbers."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+from click.shell_completion import CompletionItem
+
+
+class File(click.ParamType):
+    """A path, completed by its ``endings``. ``io`` checks it, so that a missing file exits 1."""
+
+    def __init__(self, name: str, *endings: str, strict: bool = False) -> None:
+        self.name, self.endings, self._strict = name, endings, strict
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        text = str(value)
+        if not text:
+            self.fail("the name is empty. Is a shell variable not set?", param, ctx)
+        if self._strict and not text.lower().endswith(self.endings):
+            self.fail(f"{text!r} must end in {' or '.join(self.endings)}.", param, ctx)
+        return Path(text)
+
+    def shell_complete(self, ctx: Any, param: Any, incomplete: str) -> list[CompletionItem]:
+        return [CompletionItem(incomplete, type="dir" if self.name == "folder" else "file")]
+
+
+class Number(click.ParamType):
+    """A finite number from ``low`` (or just ``above`` it) to ``high``. With ``auto``, that word
+    is accepted too, and gives None."""
+
+    def __init__(
+        self,
+        low: float = 0,
+        high: float = math.inf,
+        *,
+        above: bool = False,
+        whole: bool = False,
+        auto: bool = False,
+    ) -> None:
+        self.name = "n" if whole else "x"
+        self.low, self.high, self.above, self.whole, self.auto = low, high, above, whole, auto
+
+    def get_metavar(self, param: click.Parameter, ctx: Any = None) -> str:
+        return "auto|" * self.auto + self.name.upper()
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if self.auto and value == "auto":
+            return None
+        try:
+            number = int(value) if self.whole else float(value)
+        except ValueError:
+            number = math.nan
+        if not self.low <= number <= min(self.high, 1e30) or (self.above and number == self.low):
+            kind = "auto or " * self.auto + ("a whole number" if self.whole else "a number")
+            start = f"above {self.low:g}" if self.above else f"of at least {self.low:g}"
+            end = f" and at most {self.high:g}" if self.high < math.inf else ""
+            self.fail(f"{value!r} is not {kind} {start}{end}.", param, ctx)
+        return number
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        """What a shell offers."""
+        return ("auto",) * self.auto
+
+
+class NumberOrImage(File):
+    """A positive number or a path; "auto" gives None."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if value == "auto":
+            return None
+        try:
+            float(str(value).replace(",", "."))
+        except ValueError:
+            return super().convert(value, param, ctx)
+        return POSITIVE.convert(value, param, ctx)
+
+
+POSITIVE = Number(0, above=True)
+IMAGE = File("image", ".nii", ".nii.gz", ".hdr", ".img")
+NEW_IMAGE = File("image", ".nii", ".nii.gz", strict=True)
+NEW_PAGE = File("file.html", ".html", ".htm", strict=True)
+FOLDER = File("folder")
+TENSOR_FORMAT = click.Choice(("fsl", "mrtrix", "ants", "dipy"))

@@ -1,0 +1,1 @@
+"""Running a method over a study. ``study.py`` has the recipe."""

@@ -1,0 +1,89 @@
+"""The command line that ``batch`` runs for one scan, and the files that it reads and writes."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from dmrinoise import __version__
+from dmrinoise.io import names
+from dmrinoise.io.finder import Finder, TableFiles
+from dmrinoise.io.sidecar import plain
+from dmrinoise.io.study import Entry
+from dmrinoise.workflows.requests import BatchRequest, RunOptions, TensorRequest
+
+
+def _settings(*groups: Any) -> dict[str, Any]:
+    """Each field of some nested dataclasses that bears on a result, in one flat dictionary."""
+    settings: dict[str, Any] = {}
+    for group in groups:
+        for name, value in vars(group).items():
+            if isinstance(value, RunOptions):
+                continue
+            if dataclasses.is_dataclass(value):
+                settings |= _settings(value)
+            else:  # a file counts by its content, among the inputs, and not by its path
+                settings[name] = True if isinstance(value, Path) else value
+    return settings
+
+
+class ScanCommand:
+    """Applies a batch's method to any of its scans.
+
+    summary: the version and every option that bears on a result. It is stored in each scan's
+        record, and a scan whose record holds another is redone.
+    """
+
+    def __init__(self, batch: BatchRequest) -> None:
+        self._batch, self._method = batch, batch.method
+        self._finder = Finder()
+        request = batch.method.request
+        settings = _settings(request.method, request.options)
+        if isinstance(request, TensorRequest):
+            settings |= _settings(request.tensors)
+        self.summary = plain({"Version": __version__, "Options": settings})
+
+    def inputs(self, entry: Entry) -> list[Path]:
+        """Every file whose content the scan's result depends on."""
+        study, series = self._batch.in_dir, self._method.request.options.series
+        image = study / entry.image
+        tables = TableFiles(series.tables.bval, series.tables.bvec, series.tables.grad)
+        named = [image, *self._method.named_files]
+        named += [study / entry.phase] if entry.phase else []
+        files = [file for path in named for file in names.header_and_data(path)]
+        files += self._finder.tables(image, tables).paths.values()
+        files += self._finder.sidecars(image)
+        if isinstance(series.sigma, Path):
+            files += self._finder.sidecars(series.sigma)
+        return list(dict.fromkeys(files))
+
+    def outputs(self, entry: Entry) -> list[Path]:
+        """The files of the scan's result that exist, relative to the results' folder."""
+        result = entry.result(self._method.name)
+        files = [result, *(names.beside(result, end) for end in (".json", ".bval", ".bvec"))]
+        files += filter(None, [self._tensor(entry)])
+        return [file for file in files if (self._batch.out_dir / file).exists()]
+
+    def report(self, entry: Entry) -> Path | None:
+        """The scan's page, if pages were asked for, relative to the results' folder."""
+        return entry.result(self._method.name, "dwi.html") if self._batch.report else None
+
+    def _tensor(self, entry: Entry) -> Path | None:
+        """A method whose main output is a tensor writes the series with --dwi-out."""
+        if isinstance(self._method.request, TensorRequest):
+            return entry.result(self._method.name, "tensor.nii.gz")
+        return None
+
+    def arguments(self, entry: Entry) -> list[str]:
+        """What would be typed after ``dmrinoise`` to denoise this scan alone."""
+        study, results, threads = self._batch.in_dir, self._batch.out_dir, self._batch.run.threads
+        series = entry.result(self._method.name)
+        tensor, report = self._tensor(entry), self.report(entry)
+        flags = ["--force", "--quiet"]
+        flags += [f"--threads={threads}"] if threads else []
+        flags += [f"--phase={study / entry.phase}"] if entry.phase else []
+        flags += [f"--report={results / report}"] if report else []
+        flags += [f"--dwi-out={results / series}"] if tensor else []
+        files = study / entry.image, results / (tensor or series)
+        return [self._method.name, *flags, *self._method.arguments, "--", *map(str, files)]

@@ -1,0 +1,147 @@
+"""Denoising every scan of a study that is not yet finished."""
+
+from __future__ import annotations
+
+import shlex
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from dmrinoise.errors import InputError
+from dmrinoise.io import derivative, names
+from dmrinoise.io.ledger import Ledger, Record, confirm, fingerprint
+from dmrinoise.io.outputs import Outputs
+from dmrinoise.io.sidecar import Sidecar
+from dmrinoise.io.study import Entry, find_scans, of_subjects
+from dmrinoise.workflows.batch.scan_command import ScanCommand
+from dmrinoise.workflows.batch.worker import Worker
+from dmrinoise.workflows.cleanup import discarding_unfinished, on_signal
+from dmrinoise.workflows.report import require_report_extra
+from dmrinoise.workflows.reporter import Reporter, count
+from dmrinoise.workflows.requests import BatchRequest, UsageError
+
+
+class PlannedScan(NamedTuple):
+    """What a batch would do with one scan."""
+
+    action: str  # "run", "skip" or "fail"
+    image: Path
+    outcome: Path | str  # the result's file, or why the scan would fail
+
+
+def denoise_study(request: BatchRequest, reporter: Reporter) -> bool:
+    """Write a BIDS derivative of the study. Returns whether every scan is now finished."""
+    # Find the scans, and check what can be checked.
+    study = _Study(request, reporter)
+    entries = study.select_scans()
+    if request.report:
+        require_report_extra()
+
+    with discarding_unfinished(study.outputs, reporter), on_signal(study.worker.stop):
+        # Denoise those that are not finished.
+        derivative.describe(request.out_dir, study.outputs)
+        pending = [entry for entry in entries if not study.is_finished(entry)]
+        failed = []
+        for number, entry in enumerate(pending):
+            reporter.say(f"[{number + 1}/{len(pending)}] {entry.image}")
+            reporter.bar(request.method.name, number, len(pending))
+            if study.attempt(entry).error:
+                failed.append(str(entry.image))
+
+        # Write the study's table.
+        derivative.summarise(request.in_dir, request.out_dir, study.outputs, index=request.report)
+        reporter.say(
+            f"{len(pending) - len(failed)} done, {len(entries) - len(pending)} skipped as "
+            f"finished, {len(failed)} failed. See {request.out_dir / derivative.TABLE}."
+        )
+        if failed:
+            reporter.error(f"{count(len(failed), 'scan')} failed: {', '.join(failed)}")
+    return not failed
+
+
+def plan_study(request: BatchRequest, reporter: Reporter) -> Iterator[PlannedScan]:
+    """What ``denoise_study`` would do with each scan: the work of ``--dry-run``."""
+    study = _Study(request, reporter)
+    for entry in study.select_scans():
+        action = "fail" if entry.problem else "skip" if study.is_finished(entry) else "run"
+        outcome = entry.problem or request.out_dir / entry.result(request.method.name)
+        yield PlannedScan(action, request.in_dir / entry.image, outcome)
+
+
+class _Study:
+    """A study's scans, and the record of what has been done to each."""
+
+    def __init__(self, request: BatchRequest, reporter: Reporter) -> None:
+        self.request, self.reporter = request, reporter
+        self.command = ScanCommand(request)
+        self.ledger = Ledger(request.out_dir)
+        self.outputs = Outputs(force=True)
+        self.worker = Worker(request.method.program)
+        self._scans_per_subject: Counter[str] = Counter()
+
+    def select_scans(self) -> list[Entry]:
+        """The scans of the chosen subjects that fall to this task of a job array."""
+        request = self.request
+        entries = find_scans(request.in_dir, request.out_dir, request.glob)
+        derivative.check_folder(request.in_dir, request.out_dir)
+        self._scans_per_subject.update(part for entry in entries for part in entry.image.parts[:1])
+        if labels := " ".join(request.participant_labels).replace(",", " ").split():
+            entries = of_subjects(entries, labels, request.in_dir)
+        elif request.participant_labels:
+            raise UsageError("--participant-label is empty. Is a shell variable not set?")
+        if shard := request.shard:
+            everyone, entries = len(entries), shard.take(entries)
+            self.reporter.say(f"Shard {shard.number}/{shard.count}: {len(entries)} of {everyone}.")
+        return entries
+
+    def is_finished(self, entry: Entry) -> bool:
+        """Whether the same request was met from the same inputs."""
+        request = self.request
+        done = self.ledger.success(str(entry.image), request.method.name)
+        if not done or done.request != self.command.summary or entry.problem or request.run.force:
+            return False
+        if request.report and not (done.report and (request.out_dir / done.report).exists()):
+            return False
+        try:
+            confirmed = confirm(done, self.command.inputs(entry))
+        except InputError:
+            return False
+        if confirmed and confirmed != done and not request.dry_run:
+            self.ledger.write(confirmed, self.outputs)  # spares the next run the checksums
+        return confirmed is not None
+
+    def attempt(self, entry: Entry) -> Record:
+        """Denoise one scan, and store the record of its success or failure."""
+        method = self.request.method.name
+        record = Record(str(entry.image), method, str(entry.result(method)), self.command.summary)
+        try:
+            self._denoise(entry, record)
+        except (InputError, OSError) as error:
+            record.error = str(error).removeprefix(f"{self.request.in_dir / entry.image}: ")
+            self.reporter.error(f"{entry.image}: {record.error}")
+            self.outputs.discard()
+        for warning in record.warnings:
+            self.reporter.warn(f"{entry.image}: {warning}")
+        self.ledger.write(record, self.outputs)
+        return record
+
+    def _denoise(self, entry: Entry, record: Record) -> None:
+        if entry.problem:
+            raise InputError(entry.problem)
+        results = self.request.out_dir
+        record.inputs = [fingerprint(path) for path in self.command.inputs(entry)]
+        result = results / record.result
+        self.outputs.make_folder(result.parent)
+        if self._scans_per_subject[entry.image.parts[0]] > 1:
+            self.outputs.commit()  # keeps the folder after a failure: another task may count on it
+        arguments = self.command.arguments(entry)
+        self.reporter.detail(f"Running: dmrinoise {shlex.join(arguments)}")
+        if error := self.worker.run(arguments):
+            raise InputError(error)
+        sidecar = Sidecar.read([names.beside(result, ".json")])
+        record.noise, record.warnings = sidecar.noise, sidecar.steps[-1]["Warnings"]
+        record.report = str(report) if (report := self.command.report(entry)) else None
+        record.outputs = {
+            str(file): (results / file).stat().st_size for file in self.command.outputs(entry)
+        }

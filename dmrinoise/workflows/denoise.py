@@ -1,0 +1,107 @@
+"""Denoising one series: the work of xqnlm, lowrank, gtv, lopdwi and transform."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dmrinoise import pipeline
+from dmrinoise.io.reading import errors_about
+from dmrinoise.io.sidecar import Sidecar
+from dmrinoise.noise.model import Noise
+from dmrinoise.workflows.context import WorkflowContext
+from dmrinoise.workflows.report import denoising_report, require_report_extra
+from dmrinoise.workflows.reporter import Reporter
+from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
+from dmrinoise.workflows.series import InputSeries
+
+_BYTES_PER_VALUE = 4  # results are float32
+
+
+def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
+    """Write the denoised series with its gradient table and sidecar."""
+    method, options, output = request.method, request.options, request.output
+    context = WorkflowContext(request.command, options.run, reporter)
+    with context, errors_about(request.input):
+        # Open and check the inputs.
+        image = context.open_image(request.input, "series")
+        needs_table = method.needs_table or options.keep_b0
+        series = InputSeries(context, image, options.series, needs_table=needs_table)
+        if series.scheme is not None:
+            method.check(series.scheme)
+
+        # Plan the outputs.
+        context.plan_image(output, table=series.table is not None)
+        plan_sigma_and_report(context, options)
+        if output.suffix.lower() != ".gz":
+            context.outputs.check_space(output, _BYTES_PER_VALUE * math.prod(image.shape))
+
+        # Compute, in place.
+        data = series.read()
+        noise = pipeline.denoise(data, series.scheme, method, series.noise_options, context.job)
+        original = restore_unchanged(series, options, data)
+
+        # Write.
+        parameters = vars(method) | recorded_options(options)
+        sidecar = series.record_step(parameters, noise, method.references)
+        result = data.reshape(image.shape)
+        context.write_image(output, result, image.header, sidecar, table=series.table)
+        write_sigma_and_report(series, options, sidecar, noise, original, data)
+
+
+def recorded_options(options: DenoisingOptions) -> dict[str, Any]:
+    """The shared options, as they stand among the ``Parameters`` of a sidecar."""
+    return {
+        "b0_threshold": options.series.tables.b0_threshold,
+        "mask": options.series.mask,
+        "sigma": options.series.sigma,
+        "phase": options.series.phase,
+        "keep_b0": options.keep_b0,
+    }
+
+
+def restore_unchanged(
+    series: InputSeries, options: DenoisingOptions, result: np.ndarray
+) -> np.ndarray | None:
+    """Give the voxels outside ``--mask``, and the b0s under ``--keep-b0``, their input values.
+
+    Returns the input if this or the report needs it. Otherwise it is not read a second time.
+    """
+    b0s_of = series.scheme if options.keep_b0 else None
+    if series.mask is None and b0s_of is None and not options.report:
+        return None
+    original = series.read_as_stored()
+    pipeline.put_back(result, original, series.mask, b0s_of)
+    return original
+
+
+def plan_sigma_and_report(context: WorkflowContext, options: DenoisingOptions) -> None:
+    """Check, before the work, that ``--sigma-out`` and ``--report`` can be written."""
+    if options.sigma_out:
+        context.plan_image(options.sigma_out)
+    if options.report:
+        require_report_extra()
+        context.outputs.plan(options.report)
+
+
+def write_sigma_and_report(
+    series: InputSeries,
+    options: DenoisingOptions,
+    sidecar: Sidecar,
+    noise: Noise,
+    original: np.ndarray | None,
+    result: np.ndarray,
+) -> None:
+    """Write ``--sigma-out`` and ``--report``. Only the report needs ``original``."""
+    context, image = series.context, series.image
+    if options.sigma_out:
+        context.write_image(options.sigma_out, noise.sigma, image.header, sidecar)
+    if options.report and original is not None:
+        context.job.progress("Drawing the report", 0, 1)
+        step, title = sidecar.steps[-1], image.path.name
+        page = denoising_report(
+            original, result, series.scheme, noise, image.affine, series.mask, step, title
+        )
+        context.outputs.write_text(options.report, page)

@@ -1,0 +1,289 @@
+"""Judging denoised images against the original series, a clean truth, or both."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dmrinoise import pipeline
+from dmrinoise.core.scheme import Scheme
+from dmrinoise.core.tensor import fit_tensors
+from dmrinoise.evaluation.fidelity import rmse_map
+from dmrinoise.evaluation.models import FibreShell, TensorMaps, tensor_errors
+from dmrinoise.evaluation.peaks import from_mrtrix, to_mrtrix
+from dmrinoise.evaluation.regions import foreground
+from dmrinoise.evaluation.residual import Residual, measure_residual
+from dmrinoise.evaluation.table import Figures, merge
+from dmrinoise.evaluation.truth import Truth, holds_signal
+from dmrinoise.io import companions, names
+from dmrinoise.io.gradients import fsl_to_scanner
+from dmrinoise.io.nifti import Image
+from dmrinoise.io.reading import FileError, errors_about
+from dmrinoise.io.sidecar import Sidecar
+from dmrinoise.io.tensor_formats import could_hold_tensors, read_tensors
+from dmrinoise.noise.model import Noise
+from dmrinoise.workflows.context import WorkflowContext
+from dmrinoise.workflows.report import require_report_extra
+from dmrinoise.workflows.reporter import Reporter
+from dmrinoise.workflows.requests import EvaluateRequest, TableOptions, UsageError
+from dmrinoise.workflows.series import InputSeries
+
+if TYPE_CHECKING:
+    from dmrinoise.evaluation.report.sections import Section
+
+
+def evaluate(request: EvaluateRequest, reporter: Reporter) -> list[Figures]:
+    """The figures and verdicts of each result. Writes the maps and the page that were asked for."""
+    with WorkflowContext("evaluate", request.run, reporter) as context:
+        # Open and check the inputs.
+        if request.report:
+            require_report_extra()
+        inputs = _Inputs(context, request)
+        evaluation = _Evaluation(context, request, inputs)
+
+        # Plan the outputs.
+        for path in filter(None, (request.rmse_out, request.peaks_out)):
+            context.plan_image(path)
+        if request.report:
+            context.outputs.plan(request.report)
+
+        # Compute. Only one result is in memory at a time, so its maps are written on the way.
+        figures = [evaluation.judge(image) for image in inputs.results]
+
+        # Write the page.
+        if request.report:
+            from dmrinoise.evaluation.report.page import render
+
+            context.job.progress("Drawing the report", 0, 1)
+            title = f"Evaluation against {inputs.reference.path.name}"
+            page = render(title, evaluation.sections, context.job.warnings)
+            context.outputs.write_text(request.report, page)
+    return figures
+
+
+class _Inputs:
+    """The images of one run, checked against each other before any voxel is read."""
+
+    def __init__(self, context: WorkflowContext, request: EvaluateRequest) -> None:
+        def open_if_named(path: Path | None, role: str) -> Image | None:
+            return context.open_image(path, role) if path else None
+
+        self.original = open_if_named(request.original, "original")
+        self.truth = open_if_named(request.truth, "truth")
+        self.true_peaks = open_if_named(request.true_peaks, "true_peaks")
+        mask = open_if_named(request.series.mask, "mask")
+        self.results = [context.open_image(path, "result") for path in request.results]
+        images = [image for image in (self.original, self.truth, *self.results) if image]
+        self.reference = images[0]
+        for image in images[1:]:
+            companions.check_grid(
+                image, self.reference, "truth" if image is self.truth else "result"
+            )
+        self.series = _series_among(images, self.original)
+        if len(self.series) < len(images) and (request.rmse_out or request.peaks_out):
+            raise UsageError("--rmse-out and --peaks-out need series, not tensor images.")
+        self.mask = companions.read_mask(mask, self.reference) if mask else None
+        self.to_scanner = fsl_to_scanner(self.reference.affine)
+        if self.true_peaks:
+            _check_peaks(self.true_peaks, self.reference)
+
+
+def _check_peaks(image: Image, reference: Image) -> None:
+    companions.check_grid(image, reference, "peaks image")
+    if image.volumes % 3:
+        raise FileError(
+            image.path, "does not have three volumes for each fibre. Give peaks in MRtrix's layout."
+        )
+
+
+def _series_among(images: list[Image], original: Image | None) -> list[Image]:
+    """The images that are not tensors. Six volumes are a series only if the first image is one."""
+    first = images[0]
+    if first.volumes == 6 and (original or names.beside(first.path, ".bval").exists()):
+        return images
+    if original and (tensors := next(filter(could_hold_tensors, images), None)):
+        raise FileError(
+            tensors.path,
+            "has six volumes, as a tensor image does, and only a series can be held against "
+            "--original. Give a series, such as tensor-nlm --dwi-out writes.",
+        )
+    return [image for image in images if not could_hold_tensors(image)]
+
+
+def _find_scheme(
+    context: WorkflowContext, series: list[Image], tables: TableOptions
+) -> Scheme | None:
+    """The table that was given, or else the first that lies with one of the series."""
+    if not series:
+        return None
+    for image in series[1:]:
+        if image.volumes != series[0].volumes:
+            raise FileError(
+                image.path,
+                f"has {image.volumes} volumes but {series[0].path} has {series[0].volumes}. "
+                "Give images of the same series.",
+            )
+    owner = next((image for image in series if context.finder.tables(image.path).paths), series[0])
+    if found := context.read_table(owner, tables, required=False):
+        return found[1]
+    context.job.warn(
+        "Found no gradient table, so b0 volumes count with the others and no model is fitted. "
+        "Give --bval and --bvec."
+    )
+    return None
+
+
+class _TensorEvaluation:
+    """Judges a result where it or the truth is a tensor image. A series is fitted first."""
+
+    def __init__(
+        self,
+        context: WorkflowContext,
+        request: EvaluateRequest,
+        inputs: _Inputs,
+        scheme: Scheme | None,
+        sections: list[Section],
+    ) -> None:
+        self.context, self.request, self.inputs = context, request, inputs
+        self.scheme, self.sections = scheme, sections
+
+    def _read(self, image: Image) -> np.ndarray:
+        context = self.context
+        if image not in self.inputs.series:
+            sidecar = context.read_sidecar(image)
+            return read_tensors(image, sidecar, self.request.tensor_format, context.job).tensors
+        if self.scheme is None:
+            raise FileError(image.path, "needs its table to yield tensors. Give --bval and --bvec.")
+        with errors_about(image.path):
+            return fit_tensors(image.read(context.job), self.scheme, context.job)[0]
+
+    def judge(self, image: Image, truth: Image) -> Figures:
+        inputs, true, found = self.inputs, self._read(truth), self._read(image)
+        mask = holds_signal(true) if inputs.mask is None else inputs.mask
+        if not mask.any():
+            raise FileError(truth.path, "holds no signal to compare with. Check the truth.")
+        figures = tensor_errors(TensorMaps.of(found), TensorMaps.of(true), mask)
+        if self.request.report:
+            from dmrinoise.evaluation.report.sections import Painter, Section
+
+            panels = Painter(truth.affine, mask, None, inputs.to_scanner, "Truth").tensors(
+                true, found
+            )
+            steps = self.context.read_sidecar(image).steps
+            self.sections.append(Section(str(image.path), figures, panels, steps=steps))
+        return {"Path": str(image.path), **figures, "Voxels": int(mask.sum())}
+
+
+class _Evaluation:
+    """Judges one result at a time. What they share is worked out once, when first needed."""
+
+    def __init__(self, context: WorkflowContext, request: EvaluateRequest, inputs: _Inputs) -> None:
+        self.context, self.request, self.inputs, self.job = context, request, inputs, context.job
+        self.scheme = _find_scheme(context, inputs.series, request.series.tables)
+        self._original = (
+            InputSeries(context, inputs.original, request.series, needs_table=False)
+            if inputs.original
+            else None
+        )
+        self.fibre_shell = FibreShell.choose(self.scheme)
+        if not self.fibre_shell and (request.peaks_out or inputs.true_peaks):
+            raise FileError(
+                inputs.reference.path,
+                "fibre peaks need a b0 and a shell of 15 directions or more. Give such a series "
+                "with its table, or leave out --peaks-out and --true-peaks.",
+            )
+        self.sections: list[Section] = []
+        self._tensors = _TensorEvaluation(context, request, inputs, self.scheme, self.sections)
+
+    @cached_property
+    def truth(self) -> Truth | None:
+        inputs, job = self.inputs, self.job
+        if not inputs.truth:
+            return None
+        peaks = (
+            from_mrtrix(inputs.true_peaks.read(job), inputs.to_scanner)
+            if inputs.true_peaks
+            else None
+        )
+        with errors_about(inputs.truth.path):
+            return Truth(inputs.truth.read(job), self.scheme, job, mask=inputs.mask, peaks=peaks)
+
+    @cached_property
+    def original(self) -> tuple[np.ndarray, Noise] | None:
+        """The series before denoising, and its noise."""
+        if not (series := self._original):
+            return None
+        with errors_about(series.image.path):
+            data = series.read()
+            return data, pipeline.measure_noise(data, self.scheme, series.noise_options, self.job)
+
+    def judge(self, image: Image) -> Figures:
+        if (clean := self.inputs.truth) and not {clean, image} <= set(self.inputs.series):
+            return self._tensors.judge(image, clean)
+        original, truth = self.original, self.truth
+        result = image.read(self.job)
+        self._warn_of_gaps(image.path, result, original[0] if original else truth and truth.series)
+        figures, residual = truth.score(result) if truth else {}, None
+        if original:
+            with errors_about(image.path):
+                residual = measure_residual(
+                    original[0], result, self.scheme, original[1], self.job, self.inputs.mask
+                )
+            figures = merge(figures, residual.figures)
+            if residual.warning:
+                self.job.warn(f"{image.path}: {residual.warning}")
+        self._write_maps(image, result)
+        if self.request.report:
+            self.sections.append(self._section(image, result, figures, residual))
+        return {"Path": str(image.path), **figures}
+
+    def _warn_of_gaps(self, path: Path, result: np.ndarray, reference: Any) -> None:
+        planes = zip(result, reference, strict=True)
+        if gaps := sum(
+            int((np.isfinite(known) & ~np.isfinite(new)).sum()) for new, known in planes
+        ):
+            self.job.warn(f"{path}: {gaps:,} values are NaN or Inf, and were counted as zero.")
+
+    def _write_maps(self, image: Image, result: np.ndarray) -> None:
+        request, maps = self.request, []
+        if request.rmse_out and self.truth:
+            rmse = rmse_map(result, self.truth.series, self.scheme)
+            maps.append((request.rmse_out, rmse, {"map": "rmse"}))
+        if request.peaks_out and self.fibre_shell:
+            with errors_about(image.path):
+                peaks = self._peaks(self.fibre_shell, result)
+            maps.append((request.peaks_out, peaks, {"map": "peaks", "model": request.peaks_model}))
+        for path, data, parameters in maps:
+            sidecar = Sidecar().after(self.context.sidecar_step(parameters))
+            self.context.write_image(path, data, image.header, sidecar)
+
+    def _peaks(self, shell: FibreShell, result: np.ndarray) -> np.ndarray:
+        mask = self.truth.mask if self.truth else self.inputs.mask
+        mask = foreground(result) if mask is None else mask
+        peaks, response = np.zeros((*mask.shape, 3, 3), np.float32), None
+        if self.request.peaks_model == "csd":
+            response = shell.response(
+                result, TensorMaps.fitted(result, shell.scheme, self.job), mask
+            )
+        peaks[mask] = shell.peaks(result, mask, response, self.job)
+        return to_mrtrix(peaks, self.inputs.to_scanner)
+
+    def _section(
+        self, image: Image, result: np.ndarray, figures: Figures, residual: Residual | None
+    ) -> Section:
+        from dmrinoise.evaluation.report.sections import Painter, Section
+
+        affine, to_scanner, truth = self.inputs.reference.affine, self.inputs.to_scanner, self.truth
+        section = Section(str(image.path), figures, steps=self.context.read_sidecar(image).steps)
+        if residual:
+            painter = Painter(affine, residual.region, self.scheme, to_scanner)
+            section.show_residual(painter, residual)
+        elif truth:
+            painter = Painter(affine, truth.mask, self.scheme, to_scanner, "Truth")
+            section.panels = painter.series(truth.series, result, None)
+        if truth:
+            section.panels.append(painter.error(result, truth.series))
+        return section

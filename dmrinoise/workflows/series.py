@@ -1,0 +1,185 @@
+"""A diffusion series on disk, with its gradient table, mask, σ and phase."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmrinoise import references, resources
+from dmrinoise.io import companions, names
+from dmrinoise.io.finder import split_entities
+from dmrinoise.io.header import describe_shape
+from dmrinoise.io.nifti import Image
+from dmrinoise.io.reading import FileError
+from dmrinoise.io.sidecar import Sidecar
+from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions
+from dmrinoise.workflows.context import WorkflowContext
+from dmrinoise.workflows.reporter import count
+from dmrinoise.workflows.requests import SeriesOptions, UsageError
+
+_SPARSE = np.s_[::2, ::2]  # enough voxels for a median
+_MOST_SHELLS_LISTED = 6  # more would not fit on the line that describes the series
+_IS_PHASE = "Give the magnitude series as the input, and this image with --phase."
+_COILS_SOURCES = {
+    "given": "as given",
+    "background": "from the background",
+    "tissue": "from the tissue",
+    "signed": "as the data are signed",
+    "assumed": "assumed, as the data cannot tell",
+    "map": "from the σ map's sidecar",
+    "phase": "as the phase is known",
+    "sidecar": "as an earlier step removed the noise floor",
+}
+
+
+class InputSeries:
+    """A series and the files that go with it, checked against each other on construction.
+
+    The series' own voxels are not loaded before ``read``.
+
+    table, scheme: the gradient table as it is stored, and sorted into shells; None without one.
+    mask: (X, Y, Z) bool, or None.
+    noise_options: what the options and the sidecars say of the noise.
+    """
+
+    def __init__(
+        self, context: WorkflowContext, image: Image, options: SeriesOptions, *, needs_table: bool
+    ) -> None:
+        self.context, self.image, self._options = context, image, options
+        self.sidecar = context.read_sidecar(image)
+        self._check_is_series()
+        found = context.read_table(image, options.tables, required=needs_table)
+        self.table = found[0] if found else None
+        self.scheme = found[1] if found else None
+        self._check_memory()
+        mask = context.open_image(options.mask, "mask") if options.mask else None
+        self._phase = context.open_image(options.phase, "phase") if options.phase else None
+        self.mask = companions.read_mask(mask, image) if mask else None
+        self.has_phase = bool(self._phase) or image.has_phase
+        self._check_phase()
+        self._coils_source: str | None = None
+        self._b0: np.ndarray | None = None
+        self.noise_options = self._noise_options()
+        for warning in self.sidecar.signs_of_processing():
+            context.job.warn(warning)
+
+    def _check_is_series(self) -> None:
+        image = self.image
+        if image.volumes == 1 or max(image.shape[3:]) != image.volumes:
+            raise FileError(
+                image.path,
+                f"has {describe_shape(image.shape)} values, which is "
+                f"{'one 3-D volume' if image.volumes == 1 else 'more than four axes'}. "
+                "Give the whole 4-D diffusion series.",
+            )
+        named = split_entities(names.stem(image.path))[0].get("part") == "phase"
+        if (named or self.sidecar.is_phase) and not image.is_complex:
+            evidence = "name" if named else "sidecar"
+            raise FileError(image.path, f"is a phase image, by its {evidence}. {_IS_PHASE}")
+
+    def _check_memory(self) -> None:
+        shape = (*self.image.grid, self.image.volumes)
+        self.context.check_memory(
+            self.image, resources.memory_needed(shape, self.context.job.threads)
+        )
+
+    def _check_phase(self) -> None:
+        if self._phase and self._phase.path.samefile(self.image.path) and not self.image.is_complex:
+            raise FileError(self._phase.path, "is the series itself. Give its phase with --phase.")
+        if self.has_phase and self.sidecar.filters:
+            raise FileError(
+                self.image.path,
+                f"has been through {self.sidecar.filters[-1]}, so its phase no longer applies. "
+                "Give the raw magnitude series, or leave out --phase.",
+            )
+
+    def _noise_options(self) -> NoiseOptions:
+        options = self._options
+        if options.sigma is not None and options.estimator != "auto":
+            raise UsageError("Give either --sigma or --noise-method.")
+        sigma: float | np.ndarray | None
+        coils = options.coils
+        if isinstance(options.sigma, Path):
+            sigma_map = self.context.open_image(options.sigma, "sigma")
+            sigma = companions.read_sigma(sigma_map, self.image)
+            coils = self._coils_of(sigma_map) if coils is None else coils
+        else:
+            sigma = options.sigma
+        if self.has_phase or self.sidecar.filters:  # either way there is no noise floor
+            self._coils_source, coils = "phase" if self.has_phase else "sidecar", 0.0
+            if options.coils:
+                reason = _COILS_SOURCES[self._coils_source]
+                self.context.job.warn(f"--coils was set to 0, {reason}.")
+        return NoiseOptions(sigma, coils, options.estimator)
+
+    def _coils_of(self, sigma_map: Image) -> float | None:
+        """A σ map's coil count, unless that was 0 only because of how the map was made."""
+        sidecar = self.context.read_sidecar(sigma_map)
+        coils = sidecar.noise_figure("Coils")
+        if coils is None or sidecar.noise.get("CoilsSource") in ("phase", "sidecar"):
+            return None
+        if not 0 <= coils <= MOST_COILS:
+            raise FileError(sigma_map.path, f"its sidecar gives {coils:g} coils. Give --coils.")
+        self._coils_source = "map"
+        return coils
+
+    def read_as_stored(self) -> np.ndarray:
+        """The series as it is stored, (X, Y, Z, V) float32; of complex values, the magnitude."""
+        return self.image.read(self.context.job)
+
+    def read(self) -> np.ndarray:
+        """The series to work on: rotated to real values if its phase is known."""
+        job, image = self.context.job, self.image
+        self.context.reporter.say(f"{image.path}: {self._describe()}")
+        self.context.show_warnings()
+        series = self.read_as_stored()
+        if companions.looks_like_phase(series):
+            raise FileError(image.path, f"is a phase image, by its values. {_IS_PHASE}")
+        self._b0 = self._mean_b0(series)
+        if self.has_phase:
+            from dmrinoise.noise.phase import rotate_to_real
+
+            rotate_to_real(series, companions.read_phase(self._phase or image, image, job), job)
+        return series
+
+    def _mean_b0(self, series: np.ndarray) -> np.ndarray | None:
+        if self.scheme is None or not self.scheme.is_b0.any():
+            return None
+        with np.errstate(all="ignore"):
+            return series[_SPARSE][..., self.scheme.is_b0].mean(-1, np.float64)
+
+    def _snr(self, noise: Noise) -> float | None:
+        """The median of b0 / σ over the voxels that are brighter than the average b0."""
+        if self._b0 is None:
+            return None
+        known = np.abs(self._b0) < 1e30
+        bright = known & (self._b0 > self._b0[known].sum() / max(known.sum(), 1))
+        ratios = self._b0[bright] / noise.sigma[_SPARSE][bright]
+        return round(float(np.median(ratios)), 2) if len(ratios) else None
+
+    def _describe(self) -> str:
+        text = f"{describe_shape(self.image.grid)} voxels, {self.image.volumes} volumes"
+        if (scheme := self.scheme) is None:
+            return text
+        parts = [f"{len(s)} at b={scheme.bvals[s].mean():.0f}" for s in scheme.shells]
+        if len(parts) > _MOST_SHELLS_LISTED:
+            parts = [f"{scheme.is_weighted.sum()} at b up to {scheme.bvals.max():.0f}"]
+        return f"{text} ({', '.join([count(int(scheme.is_b0.sum()), 'b0'), *parts])})"
+
+    def record_step(
+        self, parameters: dict[str, Any], noise: Noise, papers: tuple[str, ...]
+    ) -> Sidecar:
+        """Say what the noise was, and return the input's sidecar with this run's step added."""
+        noise = dataclasses.replace(noise, coils_source=self._coils_source or noise.coils_source)
+        origin = _COILS_SOURCES.get(noise.coils_source, noise.coils_source)
+        self.context.reporter.say(
+            f"Noise: median σ {noise.median_sigma:.5g} ({noise.estimator}); "
+            f"coils {noise.coils:.3g}, {origin}."
+        )
+        parameters = parameters | {"coils": noise.coils, "noise_method": noise.estimator}
+        papers += (references.EICHNER_2015,) * self.has_phase
+        step = self.context.sidecar_step(parameters, noise, papers, self._snr(noise))
+        return self.sidecar.after(step)

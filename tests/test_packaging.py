@@ -1,0 +1,34 @@
+"""What a user gets from the sdist and the wheel, rather than from the checkout."""
+
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from dmrinoise import __version__
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_a_wheel_built_from_the_sdist_holds_every_file(tmp_path):
+    pytest.importorskip("build")
+    unwanted = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "demo")
+    source = shutil.copytree(ROOT, tmp_path / "source", ignore=unwanted)
+    expected = {str(p.relative_to(source)) for p in source.glob("dmrinoise/**/*") if p.is_file()}
+    subprocess.run([sys.executable, "-m", "build", "--no-isolation", source], check=True)
+
+    names = set(zipfile.ZipFile(next(source.glob("dist/*.whl"))).namelist())
+    assert {name for name in names if name.startswith("dmrinoise/")} == expected
+    shared = {name.split("/share/")[1] for name in names if "/share/" in name}
+    assert shared == {f"man/man1/{page.name}" for page in ROOT.glob("man/*")} | {
+        "bash-completion/completions/dmrinoise",
+        "zsh/site-functions/_dmrinoise",
+        "fish/vendor_completions.d/dmrinoise.fish",
+    }
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
