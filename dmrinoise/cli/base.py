@@ -11,7 +11,6 @@ from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, heading_of
 from dmrinoise.errors import InputError
 from dmrinoise.io.text import printable
-from dmrinoise.workflows.requests import UsageError
 
 _WIDEST_FLAGS = 26  # columns; longer flags get a line of their own
 
@@ -76,6 +75,8 @@ class Command(click.Command):
             raise click.UsageError(str(error), ctx) from None
 
     def invoke(self, ctx: click.Context) -> None:
+        from dmrinoise.workflows.requests import UsageError
+
         console = ctx.ensure_object(Console)
         try:
             self._run(self.build_request(ctx), console)

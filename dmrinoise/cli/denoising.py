@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dmrinoise.cli import options
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, option
 from dmrinoise.cli.values import NEW_IMAGE
-from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions, RunOptions, SeriesOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import (
+        DenoiseRequest,
+        RunOptions,
+        SeriesOptions,
+    )
 
 
 def denoising_options(command: options.CommandFunction) -> options.CommandFunction:
@@ -42,6 +48,8 @@ def denoising_options(command: options.CommandFunction) -> options.CommandFuncti
         run: RunOptions,
         **others: Any,
     ) -> Any:
+        from dmrinoise.workflows.requests import DenoisingOptions
+
         denoising = DenoisingOptions(
             series=series, keep_b0=keep_b0, sigma_out=sigma_out, report=report, run=run
         )

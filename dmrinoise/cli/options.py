@@ -9,14 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Decorator, Heading, choice, option
 from dmrinoise.cli.values import IMAGE, NEW_IMAGE, NEW_PAGE, File, Number, NumberOrImage
-from dmrinoise.workflows.requests import RunOptions, SeriesOptions, TableOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import TableOptions
 
 CommandFunction = Callable[..., Any]
 
@@ -82,6 +84,8 @@ def tables(command: CommandFunction) -> CommandFunction:
         b0_threshold: float,
         **others: Any,
     ) -> Any:
+        from dmrinoise.workflows.requests import TableOptions
+
         return command(tables=TableOptions(bval, bvec, grad, b0_threshold), **others)
 
     return collect
@@ -150,6 +154,8 @@ def series(*chosen: Decorator) -> Decorator:
             phase: Path | None = None,
             **others: Any,
         ) -> Any:
+            from dmrinoise.workflows.requests import SeriesOptions
+
             options = SeriesOptions(
                 tables=tables, mask=mask, sigma=sigma, estimator=estimator, coils=coils, phase=phase
             )
@@ -208,6 +214,8 @@ def running(command: CommandFunction) -> CommandFunction:
     @together(threads, force, messages)
     @wraps(command)
     def collect(*, threads: int | None, force: bool, **others: Any) -> Any:
+        from dmrinoise.workflows.requests import RunOptions
+
         return command(run=RunOptions(threads=threads, force=force), **others)
 
     return collect

@@ -1,7 +1,7 @@
 """What a workflow can be asked to do: one frozen request each, and the options that they share.
 
 A field is named as its flag, so ``--help`` explains it. None stands for a flag that was left out,
-or for "auto". ``--help`` loads this module, which must therefore import no numerical package.
+or for "auto". This module imports no numerical package, so that wrong usage is refused at once.
 """
 
 from __future__ import annotations

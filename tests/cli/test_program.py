@@ -4,6 +4,7 @@ import os
 import shlex
 import subprocess
 import sys
+from dataclasses import is_dataclass
 
 import click
 import pytest
@@ -20,6 +21,7 @@ def test_help_loads_every_command_but_no_numerical_package():
     imported = {row.split("|")[-1].strip().split(".")[0] for row in done.stderr.splitlines()}
     assert "click" in imported
     assert not imported & {"numpy", "scipy", "numba", "nibabel", "rich", "matplotlib"}
+    assert "dmrinoise.workflows.requests" not in done.stderr  # its classes take 10 ms to make
     assert len(NAMES) == 11
     assert [name for name in NAMES if f"dmrinoise {name} " not in done.stdout] == []
 
@@ -33,9 +35,17 @@ def test_each_example_parses_and_each_option_is_explained(cli, monkeypatch, name
     for _, line in command.examples:
         words = shlex.split(line)
         assert words[:2] == ["dmrinoise", name]
-        command.make_context(name, words[2:])
+        with command.make_context(name, words[2:]) as context:
+            assert is_dataclass(command.build_request(context))
         assert line in shown
     assert [p.name for p in command.params if isinstance(p, click.Option) and not p.help] == []
+
+
+def test_the_help_lists_the_usual_options_first_and_the_papers_parameters_last(cli):
+    shown = cli("xqnlm", "--help").stdout
+    landmarks = ["Main options:", "--mask", "Gradient table:", "--bval", "Noise:", "--coils"]
+    landmarks += ["Running:", "--threads", "Parameters of the method:", "--beta", "Examples:"]
+    assert sorted(landmarks, key=shown.index) == landmarks
 
 
 def test_version_and_a_misspelt_command(cli):

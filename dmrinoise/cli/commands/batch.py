@@ -17,16 +17,15 @@ from dmrinoise.cli.group import SECTIONS, program
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import FOLDER
 from dmrinoise.io.text import printable
-from dmrinoise.workflows.requests import (
-    BatchMethod,
-    BatchRequest,
-    DenoiseRequest,
-    RunOptions,
-    TensorRequest,
-)
 
 if TYPE_CHECKING:
     from dmrinoise.workflows.batch.shards import Shard
+    from dmrinoise.workflows.requests import (
+        BatchMethod,
+        BatchRequest,
+        DenoiseRequest,
+        TensorRequest,
+    )
 
 
 class _Batch(Command):
@@ -70,6 +69,8 @@ def _check_pattern(ctx: click.Context, param: click.Parameter, pattern: str | No
 
 def _parse_method(name: str, arguments: tuple[str, ...]) -> BatchMethod:
     """Read the method's options as it would itself, so that a mistake stops the batch at once."""
+    from dmrinoise.workflows.requests import BatchMethod
+
     root = click.get_current_context().find_root()
     command = program.get_command(root, name)
     assert isinstance(command, Command)
@@ -87,6 +88,8 @@ def _parse_method(name: str, arguments: tuple[str, ...]) -> BatchMethod:
 
 
 def _refuse_files_of_one_scan(request: DenoiseRequest | TensorRequest) -> None:
+    from dmrinoise.workflows.requests import TensorRequest
+
     for flag, path in (
         ("--dwi-out", request.tensors.dwi_out if isinstance(request, TensorRequest) else None),
         ("--sigma-out", request.options.sigma_out),
@@ -182,6 +185,8 @@ def command(
     study.tsv. A broken scan fails alone, and the exit status is then 1. A rerun skips what is
     finished and redoes what has changed. Options after -- go to the method.
     """
+    from dmrinoise.workflows.requests import BatchRequest, RunOptions
+
     return BatchRequest(
         in_dir=in_dir,
         out_dir=out_dir,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,7 +11,9 @@ from dmrinoise import references
 from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
 from dmrinoise.cli.console import Console
-from dmrinoise.workflows.requests import EstimateNoiseRequest, RunOptions, SeriesOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import EstimateNoiseRequest, RunOptions, SeriesOptions
 
 
 def _run(request: EstimateNoiseRequest, console: Console) -> None:
@@ -53,4 +56,6 @@ def command(
     count and the noise's correlation between neighbouring voxels. Give the map to another command
     with --sigma.
     """
+    from dmrinoise.workflows.requests import EstimateNoiseRequest
+
     return EstimateNoiseRequest(input, output, series, run)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,7 +13,9 @@ from dmrinoise.cli.base import Command
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import IMAGE, NEW_IMAGE, TENSOR_FORMAT
-from dmrinoise.workflows.requests import EvaluateRequest, RunOptions, SeriesOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import EvaluateRequest, RunOptions, SeriesOptions
 
 
 def _check_usage(request: EvaluateRequest) -> None:
@@ -113,6 +116,8 @@ def command(
     With --truth: the errors of the signal, of tensors and of fibres. Both may be given. A failed
     verdict is a finding and not an error, so the exit status is still 0.
     """
+    from dmrinoise.workflows.requests import EvaluateRequest
+
     request = EvaluateRequest(
         results=results,
         original=original,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,7 +13,9 @@ from dmrinoise.cli.base import Command
 from dmrinoise.cli.denoising import denoising_options, run_denoising
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import POSITIVE, Number
-from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
 
 
 @click.command(
@@ -96,6 +99,7 @@ def command(
     (q). The noise level is estimated from the data, and the noise floor (Rician bias) is removed.
     """
     from dmrinoise.methods.gtv import Gtv
+    from dmrinoise.workflows.requests import DenoiseRequest
 
     method = Gtv(
         variant=variant,

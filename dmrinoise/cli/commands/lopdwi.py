@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,7 +13,9 @@ from dmrinoise.cli.base import Command
 from dmrinoise.cli.denoising import denoising_options, run_denoising
 from dmrinoise.cli.headings import Heading, option
 from dmrinoise.cli.values import Number
-from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
 
 
 @click.command(
@@ -49,6 +52,7 @@ def command(
     shell.
     """
     from dmrinoise.methods.lopdwi import LopDwi
+    from dmrinoise.workflows.requests import DenoiseRequest
 
     method = LopDwi(cutoff=cutoff)
     return DenoiseRequest("lopdwi", method, input, output, denoising)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,7 +11,9 @@ from dmrinoise import references
 from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
 from dmrinoise.cli.denoising import denoising_options, run_denoising
-from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
 
 
 @click.command(
@@ -29,5 +32,6 @@ def command(*, input: Path, output: Path, denoising: DenoisingOptions) -> Denois
     and needs no gradient table. The noise floor (Rician bias) is removed.
     """
     from dmrinoise.methods.lowrank import LowRank
+    from dmrinoise.workflows.requests import DenoiseRequest
 
     return DenoiseRequest("lowrank", LowRank(), input, output, denoising)

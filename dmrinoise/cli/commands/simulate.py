@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,7 +13,9 @@ from dmrinoise.cli.base import Command
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import FOLDER, IMAGE, POSITIVE, Number
-from dmrinoise.workflows.requests import RunOptions, SimulateRequest, TableOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import RunOptions, SimulateRequest, TableOptions
 
 _COUNT = Number(1, 2000, whole=True)
 _GENERATED_TABLE = ("--shells", "--directions", "--b0s")
@@ -170,6 +173,8 @@ def command(
     OUTDIR gets dwi.nii.gz with dwi.bval and dwi.bvec, the clean truth.nii.gz, mask.nii.gz, the
     true sigma.nii.gz, and a phantom's fibres as peaks.nii.gz in MRtrix's layout.
     """
+    from dmrinoise.workflows.requests import SimulateRequest
+
     _refuse_conflicts(click.get_current_context())
     return SimulateRequest(
         outdir=outdir,

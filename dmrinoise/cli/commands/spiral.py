@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -13,7 +14,9 @@ from dmrinoise.cli.base import Command
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, option
 from dmrinoise.cli.values import Number
-from dmrinoise.workflows.requests import RunOptions, SpiralRequest
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import SpiralRequest
 
 
 def _prefix(ctx: click.Context, param: click.Parameter, text: str) -> Path:
@@ -75,6 +78,8 @@ def command(
     PREFIX.bval and PREFIX.bvec get N directions that wind from the pole to the equator of one
     hemisphere. Acquire them in that order.
     """
+    from dmrinoise.workflows.requests import RunOptions, SpiralRequest
+
     return SpiralRequest(
         directions=n, prefix=prefix, even=even, bvalue=bvalue, b0s=b0s, run=RunOptions(force=force)
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -13,7 +14,9 @@ from dmrinoise.cli.console import Console
 from dmrinoise.cli.denoising import denoising_options
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import NEW_IMAGE, TENSOR_FORMAT, Number
-from dmrinoise.workflows.requests import DenoisingOptions, TensorOptions, TensorRequest
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import DenoisingOptions, TensorRequest
 
 
 def _run(request: TensorRequest, console: Console) -> None:
@@ -94,6 +97,7 @@ def command(
     image, positive definite wherever there are data.
     """
     from dmrinoise.methods.tensor_nlm import TensorNlm
+    from dmrinoise.workflows.requests import TensorOptions, TensorRequest
 
     method = TensorNlm(metric=metric, h=h, window=window)
     tensors = TensorOptions(tensor_format=tensor_format, maps=maps, dwi_out=dwi_out)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,7 +13,9 @@ from dmrinoise.cli.base import Command
 from dmrinoise.cli.denoising import denoising_options, run_denoising
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import POSITIVE, Number
-from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
+
+if TYPE_CHECKING:
+    from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
 
 
 @click.command(
@@ -107,6 +110,7 @@ def command(
     gets gradient tables and a JSON sidecar beside it.
     """
     from dmrinoise.methods.xqnlm import XqNlm
+    from dmrinoise.workflows.requests import DenoiseRequest
 
     method = XqNlm(
         variant=variant,

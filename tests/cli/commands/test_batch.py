@@ -128,6 +128,7 @@ def test_participant_labels(done, plan, labels):
     [
         ("study out -- --coils -1", 2, "--coils"),
         ("study out --method lowrank -- --variant guided", 2, "--variant"),
+        ("study out -- --search-radius 9", 2, "must be 0 to 5"),
         ("study out -- --sigma-out s.nii", 2, "one file for every scan"),
         ("study out --shard 0/3", 2, "from 1 to N"),
         ("study out --glob /abs/*.nii", 2, "within IN_DIR"),
