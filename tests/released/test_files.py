@@ -1,0 +1,127 @@
+"""The files that a release wrote still open, and their JSON fields are still written."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.scans import last_step, load, sidecar
+
+RELEASED = Path(__file__).parent / "0.1.0"
+JSON_FILES = sorted(
+    str(path.relative_to(RELEASED))
+    for path in RELEASED.rglob("*")
+    if path.suffix in (".json", ".record") and path.name != "flags.json"
+)
+
+
+@pytest.fixture
+def run(cli, tmp_path, monkeypatch):
+    """Runs a command that must succeed, in a copy of the release's files."""
+    monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "copy"))
+
+    def succeed(line):
+        done = cli(*line.split())
+        assert done.returncode == 0, done.stderr
+        return done
+
+    return succeed
+
+
+@pytest.fixture(scope="module")
+def today(cli, tmp_path_factory):
+    """A folder with what the release's command lines write now."""
+    folder = tmp_path_factory.mktemp("today")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for line in (RELEASED / "commands.txt").read_text().splitlines():
+            done = cli(*line.split())
+            assert done.returncode == 0, f"{line}: {done.stderr}"
+    (folder / "evaluate.json").write_text(done.stdout, encoding="utf-8")
+    return folder
+
+
+def lost(old, new, place=""):
+    """The places in ``old`` where ``new`` has nothing, or no longer an object or a list."""
+    if isinstance(old, dict | list) and type(old) is not type(new):
+        yield place
+    elif isinstance(old, dict):
+        for key in old:
+            if key in new:
+                yield from lost(old[key], new[key], f"{place}.{key}")
+            else:
+                yield f"{place}.{key}"
+    elif isinstance(old, list):
+        for index, (before, now) in enumerate(zip(old, new, strict=False)):
+            yield from lost(before, now, f"{place}[{index}]")
+
+
+def test_the_search_for_lost_fields_finds_them():
+    old = {"Kept": 1, "Steps": [{"Gone": None}], "Nested": []}
+    new = {"Kept": 2, "Steps": [{}], "Nested": {}, "Added": 3}
+    assert list(lost(old, new)) == [".Steps[0].Gone", ".Nested"]
+
+
+@pytest.mark.parametrize("name", JSON_FILES)
+def test_no_json_field_is_lost(today, name):
+    old, new = (json.loads((folder / name).read_bytes()) for folder in (RELEASED, today))
+    assert list(lost(old, new)) == []
+
+
+def test_no_file_or_column_is_lost(today):
+    files = {path.relative_to(RELEASED) for path in RELEASED.rglob("*")}
+    assert {str(f) for f in files if not (today / f).exists()} == {"commands.txt", "flags.json"}
+    old, new = (
+        (folder / "derivative/study.tsv").read_text(encoding="utf-8").splitlines()[0].split("\t")
+        for folder in (RELEASED, today)
+    )
+    assert new[: len(old)] == old
+
+
+def test_a_series_keeps_its_history_and_its_floor_is_not_removed_again(run):
+    run("lowrank xqnlm.nii.gz out.nii")
+    *earlier, step = sidecar("out.nii")["DmrinoiseSteps"]
+    assert earlier == sidecar("xqnlm.nii.gz")["DmrinoiseSteps"]
+    assert (step["Noise"]["Coils"], step["Noise"]["CoilsSource"]) == (0, "sidecar")
+
+
+def test_a_series_can_be_evaluated(run):
+    done = run("evaluate xqnlm.nii.gz --original sim/dwi.nii.gz --json")
+    assert json.loads(done.stdout)[0]["Verdicts"]["SNR"]["Passed"]
+
+
+def test_a_sigma_map_gives_its_values_and_its_coil_count(run):
+    run("transform sim/dwi.nii.gz out.nii --sigma sigma.nii.gz --sigma-out used.nii")
+    np.testing.assert_array_equal(load("used.nii"), load("sigma.nii.gz"))
+    noise = last_step("out.nii")["Noise"]
+    assert (noise["Coils"], noise["CoilsSource"]) == (2, "map")
+
+
+def test_a_tensor_image_is_read_in_its_own_convention(run):
+    run("tensor-nlm tensor.nii.gz out.nii")
+    parameters = last_step("out.nii")["Parameters"]
+    assert (parameters["input_format"], parameters["input_format_from"]) == ("mrtrix", "sidecar")
+    old, new = load("tensor.nii.gz"), load("out.nii")
+    assert np.corrcoef(old.ravel(), new.ravel())[0, 1] > 0.99
+
+
+def rows():
+    lines = Path("derivative/study.tsv").read_text(encoding="utf-8").splitlines()[1:]
+    return [line.split("\t")[:4] for line in lines]
+
+
+def test_a_batch_folder_takes_another_method_and_keeps_its_records(run):
+    (released_row,) = rows()
+    Path("derivative/study.tsv").unlink()  # so that the row must come from the record
+    run("batch sim derivative --glob dwi.nii.gz --method transform")
+    assert rows()[0] == released_row
+    assert rows()[1][:3] == ["dwi.nii.gz", "transform", "done"]
+
+
+def test_a_batch_can_be_run_again_into_its_folder(run):
+    line = "batch sim derivative --glob dwi.nii.gz --method lowrank"
+    run(line)
+    assert [row[:3] for row in rows()] == [["dwi.nii.gz", "lowrank", "done"]]
+    assert run(f"{line} --dry-run").stdout.startswith("skip\t")
