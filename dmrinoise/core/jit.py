@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,12 +12,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 from llvmlite import binding
-from numba.core import caching, event
+from numba.core import caching, codegen, event
+
+from dmrinoise import __version__
 
 # All of fastmath but the flags that assume there is no NaN or Inf.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
+_COMPILES = re.compile(rb"core\.jit import [^\n]*\b(kernel|helper)\b")
 
 
 def _candidate_folders() -> Iterator[Path]:
@@ -35,20 +40,40 @@ def _candidate_folders() -> Iterator[Path]:
             yield scratch
 
 
+def _kernel_sources() -> Iterator[bytes]:
+    """This file, and those of the package that import from it a way to compile."""
+    yield Path(__file__).read_bytes()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        if _COMPILES.search(source := path.read_bytes()):
+            yield source
+
+
+def _cache_key() -> str:
+    """Changes with anything that changes the machine code."""
+    config: Any = numba.config
+    processor = (
+        config.CPU_NAME or binding.get_host_cpu_name(),
+        codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES,
+    )
+    versions = __version__, numba.__version__, llvmlite.__version__
+    key = hashlib.sha256(repr((versions, processor)).encode())
+    with suppress(OSError):
+        for source in _kernel_sources():
+            key.update(source)
+    return key.hexdigest()[:12]
+
+
 @cache
 def cache_folder() -> Path | None:
     """A writable folder for compiled kernels, or None.
 
-    Its name covers the processor, since a cluster's nodes differ and would race for one index,
-    and the helpers that kernels inline, since numba watches only a kernel's own file.
+    numba writes its index before the code and reuses file names, so an index can come to point at
+    other code. Hence each processor and each state of the kernels' sources has its own folder.
     """
-    key = hashlib.sha256(f"{numba.__version__} {binding.get_host_cpu_name()}".encode())
-    for name in ("jit.py", "simd.py"):
-        with suppress(OSError):
-            key.update(Path(__file__).with_name(name).read_bytes())
+    name = f"kernels-{_cache_key()}"
     for parent in _candidate_folders():
         with suppress(OSError):
-            folder = parent / f"kernels-{key.hexdigest()[:12]}"
+            folder = parent / name
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
             return folder
@@ -67,8 +92,11 @@ class _OptionalCache(caching.FunctionCache):
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
+        try:
             super().save_overload(sig, data)
+        except OSError:
+            with suppress(OSError):
+                self.flush()  # the index is written by now, and may name an earlier file
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
