@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from threading import Condition
 from typing import Generic, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -62,10 +63,23 @@ class Job:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Job:
-        self._cleanup.enter_context(threadpool_limits(1))
-        self._pool = ThreadPoolExecutor(self.threads)
-        self._cleanup.callback(self._pool.shutdown, wait=False, cancel_futures=True)
+        self._libraries = ThreadpoolController()
+        self._cleanup.enter_context(self._libraries.limit(limits=1))
+        self._start_pool()
         return self
+
+    def _start_pool(self) -> None:
+        # A BLAS that is built on OpenMP keeps a limit for each thread that calls it.
+        hold_blas = partial(self._libraries.limit, limits=1)
+        self._pool = ThreadPoolExecutor(self.threads, initializer=hold_blas)
+        self._cleanup.callback(self._pool.shutdown, wait=False, cancel_futures=True)
+
+    def use_threads(self, threads: int) -> None:
+        """Go on with another number of threads. Call it between two ``map`` calls."""
+        self.threads = threads
+        if self._pool:
+            self._pool.shutdown()
+            self._start_pool()
 
     def __exit__(self, *_: object) -> None:
         self._pool = None

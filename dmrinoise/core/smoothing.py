@@ -2,7 +2,15 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
+
+_REACH = 5  # standard deviations, past which a Gaussian counts as zero
+# Up to this length a matrix product is the quickest blur. Its memory grows with the square.
+_LONGEST_FOR_MATRIX = 512
+# Past this many weights a sum is too slow, and an FFT is used, which leaves rounding for zeros.
+_LONGEST_FOR_SUM = 2048
 
 
 def along_axes(field: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
@@ -12,15 +20,58 @@ def along_axes(field: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
     return field
 
 
+def interpolate(field: np.ndarray, centres: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Linear interpolation to a whole grid, of values known at ``centres`` along each axis."""
+    for axis, (known, length) in enumerate(zip(centres, shape, strict=True)):
+        position = np.interp(np.arange(length), known, np.arange(len(known)))
+        below = position.astype(int)
+        share = (position - below).astype(field.dtype).reshape(-1, *[1] * (len(shape) - axis - 1))
+        low, high = field.take(below, axis), field.take(below + 1, axis, mode="clip")
+        field = (1 - share) * low + share * high
+    return field
+
+
+@lru_cache(maxsize=64)
+def gaussian_weights(length: int, width: float) -> np.ndarray:
+    """A blur's weights at distances from 0 to ``length`` - 1. They sum to 1 at the centre."""
+    distance = np.arange(length) / width
+    weights = np.exp(-(np.minimum(distance, _REACH) ** 2) / 2) * (distance < _REACH)
+    weights /= weights[np.abs(np.arange(length) - length // 2)].sum()
+    weights.flags.writeable = False
+    return weights
+
+
 def gaussian_matrix(length: int, width: float) -> np.ndarray:
     """A Gaussian blur of standard deviation ``width`` along one axis, with zeros beyond it."""
-    distance = np.abs(np.arange(length)[:, None] - np.arange(length)) / width
-    kernel = np.exp(-(np.minimum(distance, 5) ** 2) / 2) * (distance < 5)
-    return kernel / kernel.sum(1).max()
+    return gaussian_weights(length, width)[np.abs(np.arange(length)[:, None] - np.arange(length))]
+
+
+@lru_cache(maxsize=16)
+def _kept_matrix(length: int, width: float, dtype: np.dtype) -> np.ndarray:
+    return gaussian_matrix(length, width).astype(dtype)
+
+
+def _blur_first_axis(field: np.ndarray, width: float) -> np.ndarray:
+    """The field blurred along its first axis, which becomes its last."""
+    length = len(field)
+    if length <= _LONGEST_FOR_MATRIX:
+        return np.tensordot(field, _kept_matrix(length, width, field.dtype), axes=(0, 1))
+    from scipy import ndimage  # slow to load, and no ordinary scan comes here
+
+    half = np.trim_zeros(gaussian_weights(length, width))
+    kernel, lines = np.r_[half[:0:-1], half], np.moveaxis(field, 0, -1)
+    if len(kernel) <= _LONGEST_FOR_SUM:
+        return ndimage.correlate1d(lines, kernel, mode="constant")
+    padded = length + len(kernel)
+    spectrum = np.fft.rfft(lines.astype(float), padded) * np.fft.rfft(kernel, padded)
+    return np.fft.irfft(spectrum, padded)[..., len(half) - 1 :][..., :length].astype(field.dtype)
 
 
 def blur(field: np.ndarray, width: float) -> np.ndarray:
-    return along_axes(field, [gaussian_matrix(length, width) for length in field.shape])
+    """A Gaussian blur of standard deviation ``width`` along every axis, with zeros beyond."""
+    for _ in range(field.ndim):
+        field = _blur_first_axis(field, width)
+    return field
 
 
 def weighted_blur(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:

@@ -1,18 +1,21 @@
 """Patches, tiles and jobs: cutting an image up and putting it together again."""
 
+import ctypes
 import itertools
 import time
+import tracemalloc
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from scipy.interpolate import RegularGridInterpolator
 
 from dmrinoise.core.job import Job
 from dmrinoise.core.patches import Filtered, Patches, box, gather
 from dmrinoise.core.simd import LANES
-from dmrinoise.core.smoothing import blur, weighted_blur
+from dmrinoise.core.smoothing import blur, interpolate, weighted_blur
 from dmrinoise.core.tiles import add_tiles, tiles_of
 
 shapes = st.tuples(st.integers(1, 21), st.integers(1, 40), st.integers(1, 11))
@@ -86,3 +89,36 @@ def test_blur_against_scipy_and_filling_of_holes():
     weights = np.zeros((90, 3, 1))
     weights[0] = 1
     np.testing.assert_allclose(weighted_blur(np.where(weights, 7, np.nan), weights, 1), 7)
+
+
+@pytest.mark.parametrize("width", [1.2, 300.2])
+def test_a_long_axis_is_blurred_without_its_square_in_memory(width):
+    field = np.random.default_rng(0).normal(size=(1, 20_000, 1))
+    tracemalloc.start()
+    blurred = blur(field, width)
+    filled = weighted_blur(np.full(field.shape, 7.0), 1.0 * (field == field.max()), width)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100 * field.nbytes
+    expected = ndimage.gaussian_filter1d(field, width, axis=1, mode="constant", truncate=5)
+    np.testing.assert_allclose(blurred, expected, atol=1e-5)
+    np.testing.assert_allclose(filled, 7)
+
+
+def test_interpolation_against_scipy():
+    centres, shape = [np.array([1.5, 4, 9]), np.array([0.0, 3]), np.array([2.0, 5])], (12, 4, 7)
+    field = np.random.default_rng(0).normal(size=(3, 2, 2))
+    points = [axis.clip(*at[[0, -1]]) for axis, at in zip(np.indices(shape), centres, strict=True)]
+    expected = RegularGridInterpolator(centres, field)(tuple(points))
+    np.testing.assert_allclose(interpolate(field, centres, shape), expected)
+
+
+def test_openmp_is_held_to_one_thread_in_every_worker():
+    try:
+        openmp = ctypes.CDLL("libgomp.so.1")
+    except OSError:
+        pytest.skip("needs libgomp")
+    with Job(3) as job:
+        assert job.map(lambda _: openmp.omp_get_max_threads(), range(6)) == [1] * 6
+        job.use_threads(2)
+        assert job.map(lambda _: openmp.omp_get_max_threads(), range(6)) == [1] * 6
