@@ -7,6 +7,7 @@ import hashlib
 import os
 import platform
 import re
+import secrets
 import shutil
 import threading
 import time
@@ -17,10 +18,22 @@ from typing import BinaryIO
 
 from dmrinoise.io.reading import FileError
 
-_HOST = hashlib.sha256(os.fsencode(platform.node())).hexdigest()[:8]
-_HIDDEN = re.compile(r"\.dmrinoise-(\w{12})-(\w{8})-(\d{1,9})\.(part|old)")
+
+def _process_table() -> str:
+    """Stands for the processes that we can see. Containers on one host each number their own."""
+    marks = [platform.node()]
+    with suppress(OSError):
+        marks.append(str(Path("/proc/self/ns/pid").readlink()))
+    with suppress(OSError):  # cloned machines share a name
+        marks.append(Path("/proc/sys/kernel/random/boot_id").read_text())
+    return hashlib.sha256(os.fsencode(" ".join(marks))).hexdigest()[:8]
+
+
+_HOST = _process_table()
+_TOKEN = secrets.token_hex(6)  # keeps two runs apart even where host and process number repeat
+_HIDDEN = re.compile(r"\.dmrinoise-(\w{12})-(\w{8})-(\d{1,9})(-\w{12})?\.(part|old)")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_ABANDONED_AFTER = 24 * 3600  # seconds; for files of other hosts, whose processes we cannot see
+_ABANDONED_AFTER = 24 * 3600  # seconds; for the files of processes that we cannot see
 
 
 def _key(path: Path) -> str:
@@ -29,7 +42,7 @@ def _key(path: Path) -> str:
 
 
 def _hidden(path: Path, ending: str) -> Path:
-    return path.with_name(f".dmrinoise-{_key(path)}-{_HOST}-{os.getpid()}.{ending}")
+    return path.with_name(f".dmrinoise-{_key(path)}-{_HOST}-{os.getpid()}-{_TOKEN}.{ending}")
 
 
 def _identities(path: Path) -> set[object]:

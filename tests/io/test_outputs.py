@@ -5,7 +5,7 @@ import pytest
 
 from dmrinoise.errors import InputError
 from dmrinoise.io.outputs import Outputs
-from tests.scans import contents
+from tests.scans import contents, needs
 
 
 def stage(outputs, paths, text):
@@ -72,6 +72,33 @@ def test_a_kill_between_renames_leaves_no_sidecar_and_a_rerun_clears_up(tmp_path
     stage(outputs := Outputs(), paths, "again")
     outputs.commit()
     assert list(contents(tmp_path).values()) == [b"again"] * 3
+
+
+WAITING_TO_COMMIT = """
+import sys
+from pathlib import Path
+from dmrinoise.io.outputs import Outputs
+outputs = Outputs(force=True)
+outputs.write_text(Path(sys.argv[1]), "new")
+print("staged", flush=True)
+input()
+outputs.commit()
+"""
+
+
+@needs("unshare")
+def test_tasks_in_containers_that_number_their_processes_alike_keep_their_files(tmp_path):
+    contained = ["unshare", "--map-root-user", "--pid", "--fork"]
+    if subprocess.run([*contained, "true"], capture_output=True).returncode:
+        pytest.skip("no process namespace can be made here")
+    line, tasks = [sys.executable, "-c", WAITING_TO_COMMIT, tmp_path / "study.tsv"], []
+    for prefix in ([], contained, contained):
+        tasks.append(subprocess.Popen(prefix + line, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+        tasks[-1].stdout.readline()
+    for task in tasks:
+        task.communicate(b"\n")
+    assert [task.returncode for task in tasks] == [0, 0, 0]
+    assert list(contents(tmp_path).values()) == [b"new"]
 
 
 def test_a_link_is_replaced_and_its_target_kept(tmp_path, paths):
