@@ -54,6 +54,12 @@ def open_stream(path: Path) -> Iterator[BufferedReader]:
             raise InputError(f"is corrupt ({error}). Copy or convert it again.") from None
 
 
+def content_size(path: Path) -> int:
+    """The bytes that the file unpacks to. This reads all of it."""
+    with open_stream(path) as stream:
+        return sum(map(len, iter(lambda: stream.read(_PIECE), b"")))
+
+
 def most_content(path: Path) -> float:
     """The most bytes that the file could unpack to."""
     with open_input(path) as file:

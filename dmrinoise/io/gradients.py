@@ -17,6 +17,7 @@ from dmrinoise.io.reading import FileError, errors_about, read_text
 from dmrinoise.io.tables import Rows, read_rows, to_large_numbers, to_number
 
 MOST_MEGABYTES = 4
+_LONGEST_COMPONENT = 2  # admits directions such as (1, 1, 0), but no b-matrix or column of labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,17 @@ def _arrange(rows: Rows, volumes: int | None, width: int) -> np.ndarray | None:
     for choice in (table, table.T) if width == 4 else (table.T, table):
         if choice.shape == (volumes or len(choice), width):
             return choice
-    return None
+    return _without_extra_columns(rows, volumes) if width == 4 else None
+
+
+def _without_extra_columns(rows: Rows, volumes: int | None) -> np.ndarray | None:
+    """MRtrix3 lets further columns follow x, y, z and b. They count only after a direction."""
+    if len(rows) != volumes or len(rows[0]) <= 4:
+        return None
+    table = np.array(rows, dtype=object)[:, _is_numbered(rows) :]
+    if any(abs(to_number(cell)) > _LONGEST_COMPONENT for cell in table[:, :3].flat):
+        return None
+    return table[:, :4]
 
 
 def _misfit(rows: Rows, volumes: int | None, width: int) -> str:

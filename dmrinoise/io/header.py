@@ -19,6 +19,9 @@ Header = Any  # a Nifti1Header or a Nifti2Header
 MOST_VOLUMES = 20_000
 MOST_VOXELS = 2**31  # in one volume
 MOST_SAMPLES = 2**36  # in the whole image
+# A quaternion that is too long by between these two was rounded; by more, it is corrupt.
+_SINGLE_PRECISION, _ROUNDED = 1e-7, 0.01
+_VECTOR_INTENTS = (1006, 1007)  # by these ITK knows that a fifth axis holds each voxel's values
 _DAMAGED = "has a corrupt header ({}). Convert the scan again."
 _SILENT = logging.Logger("header", logging.CRITICAL + 1)
 _OTHER_FORMATS = {
@@ -63,14 +66,35 @@ def _check_size(header: Header) -> None:
         )
 
 
+def _mend(header: Header) -> None:
+    """Read odd fields as NIfTI's reference library does, where nibabel would differ or refuse."""
+    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+    if not np.isfinite(header["scl_inter"]):
+        header["scl_inter"] = 0
+    later_axes = header["dim"][4 : max(int(header["dim"][0]), 0) + 1]
+    later_axes[later_axes == 0] = 1
+    quaternion = {name: float(header[name]) for name in ("quatern_b", "quatern_c", "quatern_d")}
+    if _SINGLE_PRECISION < (length := math.hypot(*quaternion.values())) - 1 < _ROUNDED:
+        for name, value in quaternion.items():
+            header[name] = value / length
+
+
+def _check_fields(header: Header) -> None:
+    """nibabel's checks and small repairs, but for the data's offset, which ``Image`` settles."""
+    offset = header["vox_offset"].item()
+    header["vox_offset"] = 0
+    header.check_fix(logger=_SILENT, error_level=40)
+    header["vox_offset"] = offset
+
+
 def read_header(path: Path) -> Header:
-    """The header, with the small faults mended that nibabel mends. Extensions are not read."""
+    """The header, with its small faults mended. Extensions are not read."""
     with open_stream(path) as stream:
         header = _parse(stream.read(nib.Nifti2Header.sizeof_hdr))
         try:
+            _mend(header)
             _check_size(header)
-            header.check_fix(logger=_SILENT, error_level=40)
-            header.get_slope_inter()
+            _check_fields(header)
             with np.errstate(all="ignore"):
                 sound = np.isfinite(header.get_best_affine()).all()
             if not sound or header.get_data_offset() < 0:
@@ -104,7 +128,9 @@ def output_header(like: Header, shape: tuple[int, ...], intent: tuple | None) ->
     header["pixdim"] = spacing  # which set_data_shape resets past the last axis
     header.set_data_dtype(np.float32)
     header.set_slope_inter(1, 0)
-    header.set_intent(*(intent or ("none",)))
+    is_vector = len(shape) == 5 and like["intent_code"] in _VECTOR_INTENTS
+    if intent or not is_vector:
+        header.set_intent(*(intent or ("none",)))
     header["cal_min"] = header["cal_max"] = 0
     header["magic"] = header.single_magic
     header["vox_offset"] = header.single_vox_offset

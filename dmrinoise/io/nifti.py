@@ -19,9 +19,10 @@ import numpy as np
 from dmrinoise.core.job import Job
 from dmrinoise.errors import InputError
 from dmrinoise.io import names
-from dmrinoise.io.compression import CUT_SHORT, GzipWriter, most_content, open_stream
+from dmrinoise.io.compression import CUT_SHORT, GzipWriter, content_size, most_content, open_stream
 from dmrinoise.io.header import Header, describe_shape, output_header, read_header
 from dmrinoise.io.reading import FileError
+from dmrinoise.io.sidecar import Sidecar
 
 Part = Callable[[np.ndarray], np.ndarray]
 _VOLUMES_AT_ONCE = 16  # one cache line of each voxel
@@ -39,8 +40,7 @@ class Image:
     def open(cls, path: Path) -> Image:
         header_path, data_path = names.header_and_data(path)
         image = cls(path, read_header(header_path))
-        size = math.prod(image.shape) * image.header.get_data_dtype().itemsize
-        if image._offset + size > most_content(data_path):
+        if image._offset + image._stored_bytes > most_content(data_path):
             raise FileError(
                 data_path,
                 f"is truncated: too small for the {describe_shape(image.shape)} values that its "
@@ -65,14 +65,32 @@ class Image:
         """The sform if it is set, else the qform, else the voxel sizes alone."""
         return self.header.get_best_affine()
 
+    def slice_axis(self, sidecar: Sidecar) -> int | None:
+        """The voxel axis across the slices, if the sidecar or else the header's dim_info names it.
+
+        Tools that reorient an image may leave either as it was, so the data can contradict it.
+        """
+        return self.header.get_dim_info()[2] if sidecar.slice_axis is None else sidecar.slice_axis
+
     @property
     def is_complex(self) -> bool:
         return self.header.get_data_dtype().kind == "c"
 
     @property
+    def _stored_bytes(self) -> int:
+        return math.prod(self.shape) * self.header.get_data_dtype().itemsize
+
+    @cached_property
     def _offset(self) -> int:
-        in_one_file = len(set(names.header_and_data(self.path))) == 1
-        return max(self.header.get_data_offset(), self.header.single_vox_offset * in_one_file)
+        """Where the voxels start in their file."""
+        declared, usual = self.header.get_data_offset(), self.header.single_vox_offset
+        if declared >= usual or len(set(names.header_and_data(self.path))) > 1:
+            return declared
+        if declared != self.header.sizeof_hdr:
+            return usual
+        # Right after the header, as ITK and MRtrix3 read it, or four bytes on, as the standard
+        # says. The wrong one would shift every voxel, and only the file's length can tell.
+        return usual if content_size(self.path) == usual + self._stored_bytes else declared
 
     @cached_property
     def has_phase(self) -> bool:

@@ -19,6 +19,18 @@ _DEEPEST = 64
 _KEEP_THE_NOISE = ("estimate-noise", "spiral", "evaluate")
 _REMEDY = "Repair it, or move it away to run without it."
 _FIRST = "Denoising belongs first in a pipeline, on the data as acquired."
+_PHASE_UNITS = {
+    "rad": ("rad", "radian", "radians"),
+    "mrad": ("mrad", "milliradian", "milliradians"),
+    "deg": ("deg", "degree", "degrees", "°"),
+}
+_FIRST_WORD = re.compile(r"""'[^']*'|"[^"]*"|\S+""")
+# A name may go on with a version or a build, as eddy_cuda10.2 and dwidenoise2 do.
+_CHANGES_THE_NOISE = re.compile(
+    r"(dwidenoise|mrdegibbs|dwi(fsl)?preproc|mrtransform|mrgrid|eddy|(apply)?topup|qsiprep)"
+    r"(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -61,6 +73,11 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def _is_step(step: Any) -> bool:
     return isinstance(step, dict) and isinstance(step.get("Command"), str)
+
+
+def _texts(value: Any) -> list[str]:
+    """The strings of a field that holds one, or a list of them."""
+    return [item for item in (value if isinstance(value, list) else [value]) if type(item) is str]
 
 
 def _is_number(value: Any) -> bool:
@@ -120,7 +137,31 @@ class Sidecar:
     def is_phase(self) -> bool:
         component = str(self.fields.get("ComplexImageComponent")).upper()
         marked = self._image_type & {"P", "PHASE"} and not self._image_type & {"M", "MAGNITUDE"}
-        return bool(marked) or component == "PHASE" or self.fields.get("Units") == "rad"
+        return bool(marked) or component == "PHASE" or self.phase_unit is not None
+
+    @property
+    def phase_unit(self) -> str | None:
+        """What ``Units`` names: "rad", "mrad" or "deg". None for "arbitrary" and all else."""
+        unit = str(self.fields.get("Units")).strip().lower()
+        return next((name for name, forms in _PHASE_UNITS.items() if unit in forms), None)
+
+    @property
+    def slice_axis(self) -> int | None:
+        """The voxel axis that ``SliceEncodingDirection`` names, counting from 0."""
+        direction = str(self.fields.get("SliceEncodingDirection")).strip(" +-").lower()
+        return {"i": 0, "j": 1, "k": 2}.get(direction)
+
+    @property
+    def _programs(self) -> list[str]:
+        """The programs that MRtrix3's history and BIDS's ``GeneratedBy`` name, without paths."""
+        commands = "\n".join(_texts(self.fields.get("command_history"))).splitlines()
+        paths = [found[0] for command in commands if (found := _FIRST_WORD.search(command))]
+        programs = [re.split(r"[/\\]", path.strip("'\""))[-1] for path in paths]
+        makers = self.fields.get("GeneratedBy")
+        for maker in makers if isinstance(makers, list) else [makers]:
+            name = maker.get("Name") if isinstance(maker, dict) else maker
+            programs += re.findall(r"\w+", name) if isinstance(name, str) else []
+        return programs
 
     def signs_of_processing(self) -> list[str]:
         """Warnings for what the metadata reveal of steps that change the noise."""
@@ -135,8 +176,6 @@ class Sidecar:
             signs.append("was interpolated by the scanner")
         if marks := sorted(self._image_type & {"DERIVED", "DIS2D", "DIS3D", "MOCO", "DRB", "DRS"}):
             signs.append(f"was processed by the scanner (ImageType {', '.join(marks)})")
-        history = str([self.fields.get(name) for name in ("command_history", "GeneratedBy")])
-        tools = r"dwidenoise|mrdegibbs|dwifslpreproc|mrtransform|mrgrid|eddy|topup|qsiprep"
-        if found := re.search(tools, history, re.IGNORECASE):
+        if found := next(filter(None, map(_CHANGES_THE_NOISE.match, self._programs)), None):
             signs.append(f"has been through {found[0]}")
         return [f"The sidecar says that this series {sign}. {_FIRST}" for sign in signs]

@@ -200,3 +200,17 @@ def test_mrtrix_tables_agree_with_mrtrix(tmp_path, angles, flip):
     table = read_mrtrix(tmp_path / "a.b", affine, VOLUMES)
     np.testing.assert_allclose(table.bvecs, SCAN.bvecs.T, atol=1e-5)
     np.testing.assert_allclose(table.bvals, SCAN.bvals, rtol=1e-5)
+
+
+@pytest.mark.parametrize("extra", [1, 3])
+def test_columns_after_an_mrtrix_tables_fourth_are_ignored(tmp_path, extra):
+    table, affine = np.c_[BVECS.T, BVALS], np.diag([-1.0, 1, 1, 1])
+    (tmp_path / "t.b").write_text(spell(np.c_[table, np.full((VOLUMES, extra), 80)]))
+    found = read_mrtrix(tmp_path / "t.b", affine, VOLUMES)
+    np.testing.assert_array_equal(found.bvals, BVALS)
+    np.testing.assert_allclose(found.bvecs, BVECS.T * [-1, 1, 1])
+
+    b_matrix = (BVALS * BVECS[[0, 0, 0, 1, 1, 2]] * BVECS[[0, 1, 2, 1, 2, 2]]).T
+    (tmp_path / "t.b").write_text(spell(b_matrix))
+    with pytest.raises(InputError, match="rows of 6 numbers"):
+        read_mrtrix(tmp_path / "t.b", affine, VOLUMES)

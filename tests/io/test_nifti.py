@@ -16,7 +16,8 @@ from dmrinoise.errors import InputError
 from dmrinoise.io import compression
 from dmrinoise.io.header import header_on_grid
 from dmrinoise.io.nifti import Image, write_image
-from tests.scans import AFFINE, save
+from dmrinoise.io.sidecar import Sidecar
+from tests.scans import AFFINE, needs, save
 
 DATA = np.random.default_rng(0).integers(0, 120, (7, 5, 3, 19)).astype(np.float32)
 OBLIQUE = np.array([[0, -1.6, 1.8, 9], [2, 0, 0, -7], [0, 1.2, 2.4, 3], [0, 0, 0, 1]])
@@ -107,6 +108,71 @@ def test_output_keeps_the_geometry_and_drops_the_scaling(tmp_path, codes, order)
         np.testing.assert_array_equal(after.header[name], before.header[name], name)
     assert after.get_data_dtype() == np.float32
     np.testing.assert_array_equal(after.get_fdata(), before.get_fdata())
+
+
+def with_field(content, offset, *values):
+    return (
+        content[:offset] + np.array(values, "<f4").tobytes() + content[offset + 4 * len(values) :]
+    )
+
+
+def with_qform_alone():
+    image = nib.Nifti1Image(DATA.astype(np.int16), None)
+    image.set_qform(np.diag([-2.0, 2, 2, 1]), 1)
+    return image.to_bytes()
+
+
+QFORM = with_qform_alone()
+ODD_HEADERS = {
+    "pixdim[0] of -0.5": with_field(QFORM, 76, -0.5),
+    "scl_inter of NaN": with_field(QFORM, 112, 1, np.nan),
+    "vox_offset of 348": with_field(QFORM, 108, 348)[:348] + QFORM[352:],
+    "a rounded quaternion": with_field(QFORM, 260, 1.0001),
+}
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize(
+    "content",
+    [*ODD_HEADERS.values(), with_field(QFORM, 108, 348)],
+    ids=[*ODD_HEADERS, "vox_offset of 348 for data at 352"],
+)
+def test_odd_header_fields_change_neither_the_values_nor_the_grid(tmp_path, content, pack):
+    (tmp_path / "a.nii").write_bytes(pack(content))
+    image = Image.open(tmp_path / "a.nii")
+    result = nib.Nifti1Image.from_bytes(written(image.read(), image.header, compress=False))
+    np.testing.assert_array_equal(result.get_fdata(), DATA)
+    np.testing.assert_allclose(result.affine, np.diag([-2, 2, 2, 1]), atol=1e-6)
+
+
+@needs("mrconvert")
+@pytest.mark.parametrize("name", list(ODD_HEADERS)[:3])
+def test_odd_header_fields_read_as_in_mrtrix(tmp_path, name):
+    (tmp_path / "a.nii").write_bytes(ODD_HEADERS[name])
+    subprocess.run(["mrconvert", "-quiet", "a.nii", "b.nii"], cwd=tmp_path, check=True)
+    ours, theirs = Image.open(tmp_path / "a.nii"), nib.load(tmp_path / "b.nii")
+    np.testing.assert_array_equal(ours.read(), theirs.get_fdata())
+    np.testing.assert_allclose(ours.affine, theirs.affine, atol=1e-6)
+
+
+def test_a_vector_image_stays_one_but_its_maps_do_not():
+    image = nib.Nifti1Image(DATA[..., None, :], AFFINE)
+    image.header.set_intent("vector")
+    for data, intent in ((DATA[..., None, :], "vector"), (DATA[..., 0], "none")):
+        result = nib.Nifti1Image.from_bytes(written(data, image.header, compress=False))
+        assert result.header.get_intent()[0] == intent
+
+
+@pytest.mark.parametrize(
+    ("in_header", "in_sidecar", "axis"),
+    [(None, None, None), (0, None, 0), (None, "j-", 1), (2, "i", 0), (1, ["?"], 1)],
+)
+def test_the_slice_axis_that_the_metadata_name(tmp_path, in_header, in_sidecar, axis):
+    image = nib.Nifti1Image(DATA, AFFINE)
+    image.header.set_dim_info(slice=in_header)
+    nib.save(image, tmp_path / "a.nii")
+    sidecar = Sidecar({"SliceEncodingDirection": in_sidecar})
+    assert Image.open(tmp_path / "a.nii").slice_axis(sidecar) == axis
 
 
 @pytest.mark.parametrize("shape", [(4, 3, 2), (4, 3, 1, 40), (4, 3, 2, 1, 6), (4, 3, 2, 2, 3)])

@@ -54,6 +54,11 @@ def test_which_steps_have_removed_the_floor():
         (Sidecar({"Interpolation2D": 1}), "interpolated"),
         (Sidecar({"ImageType": ["DERIVED", "PRIMARY"]}), "DERIVED"),
         (Sidecar({"command_history": ["mrdegibbs a.mif b.mif"]}), "mrdegibbs"),
+        (Sidecar({"command_history": "mrcat a b\n'/my bin/dwidenoise' b c"}), "dwidenoise"),
+        (Sidecar({"command_history": ["/fsl/bin/eddy_cuda10.2 --imain=a"]}), "eddy"),
+        (Sidecar({"GeneratedBy": [{"Name": "QSIPrep"}]}), "QSIPrep"),
+        (Sidecar({"command_history": ["/eddy/mrconvert freddy/a.mif for_topup.nii"]}), None),
+        (Sidecar({"GeneratedBy": [{"Name": "Teddy", "Description": "before eddy"}]}), None),
         (after("transform"), None),
         (Sidecar({"AcquisitionMatrixPE": 110, "ReconMatrixPE": 112, "ImageType": ["M"]}), None),
     ],
@@ -63,7 +68,9 @@ def test_signs_of_earlier_processing(sidecar, sign):
 
 
 KNOWN = "DmrinoiseSteps Command Noise Coils ImageType AcquisitionMatrixPE ReconMatrixPE Units"
-KEYS = st.sampled_from([*KNOWN.split(), "Interpolation2D", "GeneratedBy", "\ud800"])
+KEYS = st.sampled_from(
+    [*KNOWN.split(), "Interpolation2D", "GeneratedBy", "command_history", "\ud800"]
+)
 LEAVES = st.none() | st.booleans() | st.floats() | st.integers() | st.just(10**400) | st.text()
 VALUES = st.recursive(
     LEAVES, lambda inner: st.lists(inner) | st.dictionaries(KEYS, inner), max_leaves=6
