@@ -41,9 +41,9 @@ def install() -> None:
     listening, ringing = os.pipe()
     os.set_blocking(ringing, False)
     signal.set_wakeup_fd(ringing)
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
-        numbers.append(signal.SIGHUP)
+    # One that we were started to ignore stays so: SIGINT in a background job, SIGHUP under nohup.
+    endings = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    numbers = [number for number in endings if signal.getsignal(number) != signal.SIG_IGN]
     for number in numbers:
         signal.signal(number, lambda *_: None)
 

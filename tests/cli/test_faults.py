@@ -36,7 +36,13 @@ def folder(finished, tmp_path, monkeypatch):
     return tmp_path / "work"
 
 
+def hear_ctrl_c():
+    """The tests may themselves run in the background, where SIGINT is ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def start(line=LINE, **options):
+    options = {"preexec_fn": hear_ctrl_c} | options
     return subprocess.Popen(line, stderr=subprocess.PIPE, text=True, **options)
 
 
@@ -63,6 +69,16 @@ def test_a_signal_leaves_the_earlier_result_and_nothing_else(folder, moment, num
     assert contents(folder) == before
 
 
+def test_a_background_job_outlives_the_ctrl_c_of_its_shell(folder):
+    line = ["dmrinoise", "estimate-noise", "dwi.nii", "sigma.nii"]
+    process = start(line, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_IGN))
+    until_it_says(process, "voxels")
+    process.send_signal(signal.SIGINT)
+    process.communicate()
+    assert process.returncode == 0
+    assert load("sigma.nii").shape == (56, 56, 30)
+
+
 def test_after_sigkill_nothing_looks_finished_and_a_rerun_succeeds(folder):
     line = ["dmrinoise", "lowrank", "dwi.nii", "new.nii.gz"]
     process = start([*line, "--report", "new.html"])
@@ -85,7 +101,7 @@ def test_ctrl_c_on_a_terminal_ends_the_bar_and_the_shells_loop(folder):
         ["bash", "-c", attach + script],
         env=os.environ | {"TERM": "xterm"},
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a CI job may ignore it
+        preexec_fn=hear_ctrl_c,
         **dict.fromkeys(("stdin", "stdout", "stderr"), theirs),
     )
     os.close(theirs)
