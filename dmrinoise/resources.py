@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from dmrinoise.errors import InputError
 
@@ -22,6 +24,16 @@ CPU_VARIABLES = (
     "OMP_NUM_THREADS",
 )
 _ROOT = Path("/")
+_MB, _GB = 2**20, 2**30
+_FLOAT32, _FLOAT64 = 4, 8
+
+# What a run holds at its peak, from measured runs of every method. Figures that are too low let a
+# job be killed half way; figures that are too high refuse one that would fit.
+_PROGRAM = 250 * _MB  # Python, its libraries and the compiler
+_PER_THREAD = 100 * _MB  # a batch of patches
+_COPIES_OF_SERIES = 2.2
+_MAPS = 10  # 3-D images, such as σ and masks
+_MATRICES, _MATRICES_PER_THREAD = 24, 8  # volumes × volumes: covariances, their axes, angles
 
 
 def _text(path: Path) -> str:
@@ -61,39 +73,102 @@ def available_cpus(environment: Mapping[str, str] = os.environ, root: Path = _RO
     return min([allowed or 1, *allocated[:1], *_cpu_quotas(root)])
 
 
-def _memory_limits(environment: Mapping[str, str], root: Path) -> Iterator[tuple[int, str]]:
+class _Limit(NamedTuple):
+    """A bound on memory, in bytes."""
+
+    size: int
+    origin: str
+    taken: int = 0  # what counts against it already, and not in ``memory_needed``
+
+
+def _slurm_limit(environment: Mapping[str, str]) -> _Limit | None:
+    """A job submitted from a job inherits that one's variable beside its own.
+
+    Nothing tells which is whose, so the larger counts. Where Slurm enforces it, the cgroup knows.
+    """
+    if environment.get("SLURM_MEM_PER_NODE") == "0":  # all of the node
+        return None
+    cpus = _positive(environment.get("SLURM_CPUS_ON_NODE")) or os.cpu_count() or 1
+    gpus = _positive(environment.get("SLURM_GPUS_ON_NODE")) or 0
+    limits = [
+        _Limit(megabytes * count * _MB, f"Slurm's {flag}")
+        for name, flag, count in (
+            ("SLURM_MEM_PER_NODE", "--mem", 1),
+            ("SLURM_MEM_PER_CPU", "--mem-per-cpu", cpus),
+            ("SLURM_MEM_PER_GPU", "--mem-per-gpu", gpus),
+        )
+        if count and (megabytes := _positive(environment.get(name)))
+    ]
+    return max(limits, default=None)
+
+
+def _process_limits(root: Path) -> Iterator[_Limit]:
+    """Grid Engine, PBS and LSF set these. They count all that is mapped, used or not."""
+    try:
+        import resource
+    except ImportError:
+        return
+    status = _text(root / "proc/self/status")
+    for flag, kind, field in (
+        ("-v", resource.RLIMIT_AS, "VmSize"),
+        ("-d", resource.RLIMIT_DATA, "VmData"),
+    ):
+        if (size := resource.getrlimit(kind)[0]) > 0:
+            mapped = re.search(rf"^{field}:\s*([0-9]+) kB", status, re.MULTILINE)
+            yield _Limit(size, f"ulimit {flag}", 1024 * int(mapped[1]) if mapped else 0)
+
+
+def _memory_limits(environment: Mapping[str, str], root: Path) -> Iterator[_Limit]:
     with suppress(AttributeError, ValueError, OSError):
-        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "the machine's memory"
+        installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        yield _Limit(installed, "the machine's memory")
     for group in _cgroups("memory", root):
         for name in ("memory.max", "memory.limit_in_bytes"):
-            if limit := _positive(_text(group / name)):
-                yield limit, "its cgroup's limit"
-    if megabytes := _positive(environment.get("SLURM_MEM_PER_NODE")):
-        yield megabytes * 2**20, "Slurm's --mem"
-    elif megabytes := _positive(environment.get("SLURM_MEM_PER_CPU")):
-        cpus = _positive(environment.get("SLURM_CPUS_ON_NODE")) or os.cpu_count() or 1
-        yield megabytes * cpus * 2**20, "Slurm's --mem-per-cpu"
-    with suppress(ImportError):  # Grid Engine, PBS and LSF set these
-        import resource
+            if size := _positive(_text(group / name)):
+                yield _Limit(size, "its cgroup's limit")
+    yield from filter(None, [_slurm_limit(environment)])
+    yield from _process_limits(root)
 
-        for flag, kind in (("-v", resource.RLIMIT_AS), ("-d", resource.RLIMIT_DATA)):
-            if (limit := resource.getrlimit(kind)[0]) > 0:
-                yield limit, f"ulimit {flag}"
+
+def series_bytes(shape: tuple[int, ...]) -> int:
+    """The size of one copy of a series in memory."""
+    return _FLOAT32 * math.prod(shape)
 
 
 def memory_needed(shape: tuple[int, ...], threads: int) -> int:
     """An upper estimate, in bytes, of a process that denoises a series of this shape."""
     voxels, volumes = math.prod(shape[:3]), shape[3]
-    return int(4 * voxels * (2.2 * volumes + 10) + (250 + 100 * threads) * 2**20)
+    images = _FLOAT32 * voxels * (_COPIES_OF_SERIES * volumes + _MAPS)
+    matrices = _FLOAT64 * volumes**2 * (_MATRICES + _MATRICES_PER_THREAD * threads)
+    return int(images + matrices + _PROGRAM + _PER_THREAD * threads)
+
+
+def threads_that_fit(
+    needed: Callable[[int], int],
+    threads: int,
+    environment: Mapping[str, str] = os.environ,
+    root: Path = _ROOT,
+) -> int:
+    """The most threads, up to ``threads``, for which there are the bytes that are ``needed``.
+
+    If one is too many, refuse now rather than be killed an hour in.
+    """
+    limits = _memory_limits(environment, root)
+    limit = min(limits, key=lambda limit: limit.size - limit.taken, default=None)
+    if limit is None:
+        return threads
+    room = limit.size - limit.taken
+    if fitting := bisect_right(range(1, threads + 1), room, key=needed):
+        return fitting
+    smaller = ", or give fewer voxels or volumes at a time" * (room > _PROGRAM + _PER_THREAD)
+    raise InputError(
+        f"needs about {(needed(1) + limit.taken) / _GB:.2f} GB of memory but this job has "
+        f"{limit.size / _GB:.2f} GB ({limit.origin}). Ask for more memory{smaller}."
+    )
 
 
 def check_memory(
     needed: int, environment: Mapping[str, str] = os.environ, root: Path = _ROOT
 ) -> None:
-    """Refuse now rather than be killed an hour in."""
-    limit, origin = min(_memory_limits(environment, root), default=(needed, ""))
-    if needed > limit:
-        raise InputError(
-            f"needs about {needed / 2**30:.2f} GB of memory but this job has {limit / 2**30:.2f} "
-            f"GB ({origin}). Ask for more memory, or crop the image."
-        )
+    """Refuse work that needs more bytes than the job has, whatever its threads."""
+    threads_that_fit(lambda _: needed, 1, environment, root)

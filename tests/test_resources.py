@@ -1,14 +1,16 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
 from dmrinoise.errors import InputError
-from dmrinoise.resources import available_cpus, check_memory
+from dmrinoise.resources import available_cpus, check_memory, memory_needed, threads_that_fit
 from tests.scans import needs
 
 GB = 2**30
+GB_BY_CPUS = {"SLURM_MEM_PER_CPU": "256", "SLURM_CPUS_ON_NODE": "4"}
 VERSION_1, VERSION_2 = "4:memory:/job/step\n3:cpu,cpuacct:/job/step\n", "0::/job/step\n"
 
 
@@ -58,6 +60,15 @@ def test_threads_follow_a_real_affinity_mask():
         ({}, VERSION_1, {"memory/memory.limit_in_bytes": GB}),  # a container sees only its own
         ({"SLURM_MEM_PER_NODE": "1024"}, VERSION_1, {"memory/memory.limit_in_bytes": 2**63 - 4096}),
         ({"SLURM_MEM_PER_CPU": "256", "SLURM_CPUS_ON_NODE": "4"}, "", {}),
+        # A job from within a job has its parent's variable too.
+        (GB_BY_CPUS | {"SLURM_MEM_PER_NODE": "100"}, "", {}),
+        (GB_BY_CPUS | {"SLURM_MEM_PER_NODE": "1024", "SLURM_MEM_PER_CPU": "10"}, "", {}),
+        (GB_BY_CPUS | {"SLURM_MEM_PER_NODE": "9000"}, VERSION_2, {"job/memory.max": GB}),
+        (
+            {"SLURM_MEM_PER_NODE": "9", "SLURM_MEM_PER_GPU": "512", "SLURM_GPUS_ON_NODE": "2"},
+            "",
+            {},
+        ),
     ],
 )
 def test_the_tightest_memory_limit_counts(tmp_path, environment, cgroup, files):
@@ -65,3 +76,35 @@ def test_the_tightest_memory_limit_counts(tmp_path, environment, cgroup, files):
     check_memory(GB, environment, root)
     with pytest.raises(InputError, match=r"needs about 1\.50 GB .* has 1\.00 GB"):
         check_memory(3 * GB // 2, environment, root)
+
+
+def test_many_cpus_with_little_memory_mean_fewer_threads(tmp_path):
+    needed = partial(memory_needed, (20, 20, 20, 32))
+    root = machine(tmp_path, VERSION_2, {"job/memory.max": GB})
+    threads = threads_that_fit(needed, 64, {}, root)
+    assert needed(threads) <= GB < needed(threads + 1)
+    assert threads_that_fit(needed, 2, {}, root) == 2
+    with pytest.raises(InputError, match=r"Ask for more memory\.$"):  # no crop would help
+        threads_that_fit(needed, 64, {"SLURM_MEM_PER_NODE": "200"}, root)
+
+
+def test_a_tiny_image_of_very_many_volumes_needs_their_square(tmp_path):
+    with pytest.raises(InputError, match="fewer voxels or volumes"):
+        check_memory(memory_needed((3, 3, 3, 20_000), 1), {"SLURM_MEM_PER_NODE": "3000"}, tmp_path)
+
+
+UNDER_ULIMIT = """
+import mmap, resource
+from dmrinoise.resources import check_memory
+resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
+check_memory(2**29)
+print("fits")
+untouched = mmap.mmap(-1, 2**29)
+check_memory(2**29)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_what_is_mapped_already_counts_against_ulimit():
+    done = subprocess.run([sys.executable, "-c", UNDER_ULIMIT], capture_output=True, text=True)
+    assert (done.stdout, "has 1.00 GB (ulimit -v)" in done.stderr) == ("fits\n", True)

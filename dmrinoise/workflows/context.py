@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -79,10 +79,16 @@ class WorkflowContext:
             self.reporter.warn(warning)
             self._warnings_shown += 1
 
-    def check_memory(self, image: Image, needed: int) -> None:
-        """Refuse the image if the job has fewer than ``needed`` bytes."""
+    def fit_memory(self, image: Image, needed: Callable[[int], int]) -> None:
+        """Use no more threads than there is memory for, and refuse the image if one is too many.
+
+        ``needed`` gives the bytes for a number of threads.
+        """
         with errors_about(image.path):
-            resources.check_memory(needed)
+            threads = resources.threads_that_fit(needed, self.job.threads)
+        if threads < self.job.threads:
+            self.reporter.say(f"Using {threads} of {self.job.threads} threads, to fit the memory.")
+            self.job.use_threads(threads)
 
     def add_input(self, path: Path, role: str) -> None:
         """Enter a file among the sidecar's inputs, and never overwrite it."""

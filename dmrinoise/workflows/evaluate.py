@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dmrinoise import pipeline
+from dmrinoise import pipeline, resources
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tensor import fit_tensors
 from dmrinoise.evaluation.fidelity import rmse_map
@@ -33,6 +33,8 @@ from dmrinoise.workflows.series import InputSeries
 
 if TYPE_CHECKING:
     from dmrinoise.evaluation.report.sections import Section
+
+_VALUES_PER_VOXEL = 30  # float32 values in the tensors, their maps and the peaks, of two images
 
 
 def evaluate(request: EvaluateRequest, reporter: Reporter) -> list[Figures]:
@@ -85,10 +87,20 @@ class _Inputs:
         self.series = _series_among(images, self.original)
         if len(self.series) < len(images) and (request.rmse_out or request.peaks_out):
             raise UsageError("--rmse-out and --peaks-out need series, not tensor images.")
+        self._fit_memory(context)
         self.mask = companions.read_mask(mask, self.reference) if mask else None
         self.to_scanner = fsl_to_scanner(self.reference.affine)
         if self.true_peaks:
             _check_peaks(self.true_peaks, self.reference)
+
+    def _fit_memory(self, context: WorkflowContext) -> None:
+        """Judging one result takes what denoising it does, beside the images it is held against."""
+        grid = self.reference.grid
+        largest = max((self.reference, *self.results), key=lambda image: image.volumes)
+        others = filter(None, (self.original, self.truth, self.true_peaks))
+        values = _VALUES_PER_VOXEL + sum(image.volumes for image in others)
+        shape, held = (*grid, largest.volumes), resources.series_bytes((*grid, values))
+        context.fit_memory(largest, lambda threads: resources.memory_needed(shape, threads) + held)
 
 
 def _check_peaks(image: Image, reference: Image) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -145,6 +144,7 @@ def _check_options_for_tensors(context: WorkflowContext, request: TensorRequest)
         "--sigma": series.sigma,
         "--coils": series.coils,
         "--phase": series.phase,
+        "--imaginary": series.imaginary,
         "--keep-b0": options.keep_b0,
     }
     if refused := _flags_in_use(made_from_a_series):
@@ -164,9 +164,9 @@ def _map_paths(request: TensorRequest) -> dict[str, Path]:
 
 
 def _plan_tensors_and_maps(context: WorkflowContext, request: TensorRequest, image: Image) -> None:
-    needed = resources.memory_needed((*image.grid, 0), context.job.threads)
-    needed += 4 * math.prod(image.grid) * (_EXTRA_VALUES_PER_VOXEL + image.volumes)
-    context.check_memory(image, needed)
+    held = resources.series_bytes((*image.grid, _EXTRA_VALUES_PER_VOXEL + image.volumes))
+    no_series = (*image.grid, 0)
+    context.fit_memory(image, lambda threads: resources.memory_needed(no_series, threads) + held)
     for path in (request.output, *_map_paths(request).values()):
         context.plan_image(path)
 

@@ -159,3 +159,11 @@ def test_mrtrix_and_dipy_read_the_outputs_as_they_are(run):
 
     np.testing.assert_array_equal(load_nifti("out.nii.gz")[0], result)
     np.testing.assert_array_equal(read_bvals_bvecs("out.bval", "out.bvec")[1], SCAN.bvecs.T)
+
+
+def test_threads_give_way_to_a_small_memory(run, cli, monkeypatch):
+    expected = run("lowrank dwi.nii.gz a.nii")
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "500")
+    done = cli("lowrank", "dwi.nii.gz", "b.nii", "--threads", "64")
+    assert "Using 2 of 64 threads" in done.stderr
+    np.testing.assert_array_equal(load("b.nii"), expected)

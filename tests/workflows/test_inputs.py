@@ -235,3 +235,8 @@ def test_a_job_with_too_little_memory_is_refused_with_both_figures(refusal, monk
     message = refusal("xqnlm dwi.nii.gz out.nii")
     assert "dwi.nii.gz: needs about 0." in message
     assert "has 0.10 GB (Slurm's --mem)" in message
+
+
+def test_evaluate_checks_its_memory(refusal, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
+    assert "dwi.nii.gz: needs about 0." in refusal("evaluate dwi.nii.gz --truth dwi.nii.gz")
