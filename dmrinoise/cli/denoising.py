@@ -28,6 +28,7 @@ def denoising_options(command: options.CommandFunction) -> options.CommandFuncti
         options.estimator("--noise-method"),
         options.coils,
         options.phase,
+        options.imaginary,
     )
     @option(
         Heading.MAIN,

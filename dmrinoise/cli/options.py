@@ -133,6 +133,13 @@ phase = option(
     help="The phase image. The series is then rotated to real values, which have no noise floor "
     "(Rician bias).",
 )
+imaginary = option(
+    Heading.NOISE,
+    "--imaginary",
+    type=IMAGE,
+    help="The imaginary part, of which INPUT is the real part. They are used as a magnitude and "
+    "its --phase are.",
+)
 
 
 def series(*chosen: Decorator) -> Decorator:
@@ -152,12 +159,19 @@ def series(*chosen: Decorator) -> Decorator:
             estimator: str = "auto",
             coils: float | None = None,
             phase: Path | None = None,
+            imaginary: Path | None = None,
             **others: Any,
         ) -> Any:
             from dmrinoise.workflows.requests import SeriesOptions
 
             options = SeriesOptions(
-                tables=tables, mask=mask, sigma=sigma, estimator=estimator, coils=coils, phase=phase
+                tables=tables,
+                mask=mask,
+                sigma=sigma,
+                estimator=estimator,
+                coils=coils,
+                phase=phase,
+                imaginary=imaginary,
             )
             return command(series=options, **others)
 

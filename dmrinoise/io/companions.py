@@ -1,4 +1,4 @@
-"""Images that go with a series: masks, σ maps and phase."""
+"""Images that go with a series: masks, σ maps, and the phase or the imaginary part."""
 
 from __future__ import annotations
 
@@ -9,21 +9,12 @@ import numpy as np
 from dmrinoise.core.job import Job
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
-from dmrinoise.io.reading import FileError
+from dmrinoise.io.reading import FileError, errors_about
+from dmrinoise.noise.phase import to_polar
+from dmrinoise.noise.phase_units import WRAP, filled_scale, to_radians
 
 _GRID_TOLERANCE = 0.1  # of a voxel, at the corners; far above what rounding an affine does
-# Each way of storing phase: the lowest value and the length of a full turn.
-_PHASE_SCALES = {
-    "radians": (-np.pi, 2 * np.pi),
-    "radians from 0": (0, 2 * np.pi),
-    "degrees": (-180, 360),
-    "degrees from 0": (0, 360),
-    "-2048..2047": (-2048, 4096),
-    "0..4095": (0, 4096),
-    "milliradians": (-1000 * np.pi, 2000 * np.pi),
-    "milliradians from 0": (0, 2000 * np.pi),
-    "-4096..4094": (-4096, 8192),
-}
+IS_PHASE = "Give the magnitude series as the input, and this image with --phase."
 
 
 def _affines(image: Image) -> list[np.ndarray]:
@@ -88,14 +79,6 @@ def read_sigma(image: Image, reference: Image) -> np.ndarray:
     return np.maximum(sigma, 0)
 
 
-def _filled_scale(low: float, high: float) -> tuple[float, float] | None:
-    """The way of storing phase whose whole range these values span, as any real scan's do."""
-    for start, turn in _PHASE_SCALES.values():
-        if max(abs(low - start), abs(high - start - turn)) < 0.02 * turn:
-            return start, turn
-    return None
-
-
 def looks_like_phase(series: np.ndarray) -> bool:
     """Whether the values have the range of a phase, and a sign or wraps that no magnitude has."""
     step = max(1, series.shape[2] // 4)
@@ -104,40 +87,56 @@ def looks_like_phase(series: np.ndarray) -> bool:
     low, high = float(sample.min()), float(sample.max())
     if -3.15 < low < -1 and 1 < high < 3.15 and low < -0.6 * high:
         return True
-    if not (scale := _filled_scale(low, high)):
+    if not (scale := filled_scale(low, high)):
         return False
     inside = (sample[1:] != 0) & (sample[:-1] != 0)
-    wraps = inside & (np.abs(np.diff(sample, axis=0)) > 0.75 * scale[1])
+    wraps = inside & (np.abs(np.diff(sample, axis=0)) > WRAP * scale[1])
     return bool(scale[0] < 0 or wraps.sum() > 0.015 * inside.sum())
 
 
-def _full_turn(low: float, high: float) -> float | None:
-    if scale := _filled_scale(low, high):
-        return scale[1]
-    if low < high and max(-low, high) < 2.02 * np.pi:
-        return 2 * np.pi
-    # Past ±3142 it cannot be milliradians.
-    return 8192 if low < 0 and 1001 * np.pi < max(-low, high) <= 4096 else None
+def read_series(image: Image, job: Job) -> np.ndarray:
+    """(X, Y, Z, V) float32, of an image that must not be a phase."""
+    series = image.read(job)
+    if looks_like_phase(series):
+        raise FileError(image.path, f"is a phase image, by its values. {IS_PHASE}")
+    return series
 
 
-def read_phase(image: Image, reference: Image, job: Job) -> np.ndarray:
-    """(X, Y, Z, V) float32 in radians, whatever the scanner's unit; zero where it is unknown."""
-    check_grid(image, reference, "phase image")
+def check_same_series(image: Image, reference: Image, kind: str) -> None:
+    """Refuse a "phase image" or the like unless it has a value for each of ``reference``."""
+    check_grid(image, reference, kind)
     if image.volumes != reference.volumes:
         raise FileError(
             image.path,
-            f"the phase image has {image.volumes} volumes but {reference.path} has "
-            f"{reference.volumes}. Give the phase of the same series.",
+            f"the {kind} has {image.volumes} volumes but {reference.path} has "
+            f"{reference.volumes}. Give the {kind} of the same series.",
         )
+
+
+def read_phase(image: Image, reference: Image, job: Job, unit: str | None = None) -> np.ndarray:
+    """(X, Y, Z, V) float32 in radians, whatever the scanner's unit; NaN where it is unknown.
+
+    ``unit`` is the one that the image's sidecar names.
+    """
+    check_same_series(image, reference, "phase image")
     phase = image.read(job, np.angle)
-    for plane in phase:
-        np.nan_to_num(plane, copy=False, posinf=0, neginf=0)
-    low, high = float(phase.min()), float(phase.max())
-    if not (turn := 2 * np.pi if image.is_complex else _full_turn(low, high)):
-        raise FileError(
-            image.path,
-            f"its values, {low:g} to {high:g}, do not span one turn of phase in any usual unit. "
-            "Give the phase image, in radians.",
-        )
-    phase *= np.float32(2 * np.pi / turn)  # an offset is part of the background phase
+    if not image.is_complex:
+        with errors_about(image.path):
+            to_radians(phase, unit)
     return phase
+
+
+def read_parts(real: Image, imaginary: Image, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """The magnitude and the phase in radians, of a series that is stored as these two parts."""
+    check_same_series(imaginary, real, "imaginary part")
+    parts = real.read(job), imaginary.read(job)
+    if not parts[1].any():
+        raise FileError(imaginary.path, "is all zero. Give the real part alone.")
+    for image, part in zip((real, imaginary), parts, strict=True):
+        if not np.fmin.reduce(part, None) < 0:
+            job.warn(
+                f"{image.path} has no negative values, as a real or imaginary part would. If it "
+                "is a magnitude, or is stored with an offset, the result is wrong."
+            )
+    to_polar(*parts)
+    return parts

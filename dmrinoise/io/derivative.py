@@ -12,6 +12,7 @@ from urllib.parse import quote
 
 from dmrinoise import __version__
 from dmrinoise.io.ledger import Ledger, Record
+from dmrinoise.io.links import DESCRIPTION, StudyLinks
 from dmrinoise.io.outputs import Outputs
 from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import read_json, to_json
@@ -19,7 +20,6 @@ from dmrinoise.io.study import Entry
 from dmrinoise.io.text import printable
 
 TABLE, INDEX = "study.tsv", "index.html"
-_DESCRIPTION = "dataset_description.json"
 # BIDS has no rule yet for a derived series' gradient tables, nor for tensors.
 _NOT_IN_BIDS = (TABLE, "*.html", "*.bval", "*.bvec", "*_tensor.*", "*_tensor_*")
 _COLUMNS = (
@@ -53,8 +53,8 @@ def check_folder(study: Path, results: Path) -> None:
     remedy = f"Give a folder of its own, such as {study / 'derivatives' / 'dmrinoise'}."
     if results.resolve() == study.resolve():
         raise FileError(results, f"is the input folder. {remedy}")
-    if os.path.lexists(results / _DESCRIPTION):
-        makers = read_json(results / _DESCRIPTION).get("GeneratedBy")
+    if os.path.lexists(results / DESCRIPTION):
+        makers = read_json(results / DESCRIPTION).get("GeneratedBy")
         first = makers[0] if isinstance(makers, list) and makers else None
         if not isinstance(first, dict) or first.get("Name") != "dmrinoise":
             raise FileError(results, f"holds another dataset. {remedy}")
@@ -70,13 +70,30 @@ def describe(results: Path, outputs: Outputs) -> None:
     }
     outputs.make_folder(results)
     for name, text in (
-        (_DESCRIPTION, to_json(description)),
+        (DESCRIPTION, to_json(description)),
         ("dwi.json", to_json({"SkullStripped": False})),  # required; a scan's own value overrides
         (".bidsignore", "\n".join(_NOT_IN_BIDS) + "\n"),
     ):
         if not (results / name).exists():
             outputs.write_text(results / name, text)
             outputs.commit()
+
+
+def link_to_study(results: Path, links: StudyLinks, outputs: Outputs) -> None:
+    """Add to the folder's description the links that it lacks. One that is there stays."""
+    description = read_json(results / DESCRIPTION)
+    present = description.get("DatasetLinks", {})
+    if isinstance(present, dict) and links.places.keys() - present.keys():
+        description["DatasetLinks"] = links.places | present
+        outputs.write_text(results / DESCRIPTION, to_json(description))
+        outputs.commit()
+
+
+def name_sources(sidecar: Path, entry: Entry, links: StudyLinks, outputs: Outputs) -> None:
+    """Make a result's sidecar point at the study's files, its own scan among them."""
+    sources = filter(None, (entry.image, entry.phase, entry.imaginary))
+    outputs.write_text(sidecar, to_json(links.relink(read_json(sidecar), sources)))
+    outputs.commit()
 
 
 def _figure(record: Record, name: str) -> float | None:

@@ -23,6 +23,7 @@ class Entry:
     image: Path
     phase: Path | None = None
     problem: str | None = None  # why it cannot be run
+    imaginary: Path | None = None  # given this, ``image`` is the real part
 
     @property
     def entities(self) -> dict[str, str]:
@@ -68,19 +69,24 @@ def _matching_entries(root: Path, pattern: str, results: Path) -> Iterator[Entry
 
 
 def _pair_parts(entries: Collection[Entry]) -> Iterator[Entry]:
-    """Give each magnitude its phase, and drop the other parts of a scan that has a magnitude."""
-    scans: dict[tuple, list[tuple[str, Entry]]] = defaultdict(list)
-    for entry in entries:
+    """One entry for a scan: its magnitude with any phase, or else its real and imaginary parts."""
+    scans: dict[tuple, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
+    for entry in sorted(entries, key=lambda entry: entry.image):
         key = entry.image.parts[:-1], re.sub(r"_part-[^_]+", "", names.stem(entry.image))
-        scans[key].append((entry.entities.get("part", "mag"), entry))
+        scans[key][entry.entities.get("part", "mag")].append(entry)
     for parts in scans.values():
-        phase = min((entry.image for part, entry in parts if part == "phase"), default=None)
-        if magnitudes := [entry for part, entry in parts if part == "mag"]:
+        phases, imaginaries = parts.pop("phase", []), parts.pop("imag", [])
+        if magnitudes := parts.get("mag"):
+            phase = phases[0].image if phases else None
             yield from (replace(entry, phase=phase) for entry in magnitudes)
-        elif signed := [entry for part, entry in parts if part != "phase"]:
-            yield from signed
+        elif parts:  # a real part alone is a series whose phase is already removed
+            imaginary = imaginaries[0].image if imaginaries else None
+            yield from (replace(entry, imaginary=imaginary) for entry in parts.pop("real", []))
+            yield from (entry for others in parts.values() for entry in others)
+        elif imaginaries:
+            yield replace(imaginaries[0], problem="has no real part. Put its part-real beside it.")
         else:
-            yield replace(parts[0][1], problem="has no magnitude. Put its part-mag beside it.")
+            yield replace(phases[0], problem="has no magnitude. Put its part-mag beside it.")
 
 
 def _mark_clashes(entries: list[Entry]) -> Iterator[Entry]:

@@ -58,6 +58,7 @@ def recorded_options(options: DenoisingOptions) -> dict[str, Any]:
         "mask": options.series.mask,
         "sigma": options.series.sigma,
         "phase": options.series.phase,
+        "imaginary": options.series.imaginary,
         "keep_b0": options.keep_b0,
     }
 

@@ -24,8 +24,8 @@ def estimate_noise(request: EstimateNoiseRequest, reporter: Reporter) -> float:
         context.plan_image(request.output)
 
         # Compute.
-        options = series.noise_options
-        noise = pipeline.measure_noise(series.read(), series.scheme, options, context.job)
+        data = series.read()
+        noise = pipeline.measure_noise(data, series.scheme, series.noise_options, context.job)
         if series.mask is not None:
             noise = replace(noise, median_sigma=float(np.median(noise.sigma[series.mask])))
 
@@ -35,6 +35,7 @@ def estimate_noise(request: EstimateNoiseRequest, reporter: Reporter) -> float:
             "b0_threshold": request.series.tables.b0_threshold,
             "mask": request.series.mask,
             "phase": request.series.phase,
+            "imaginary": request.series.imaginary,
         }
         sidecar = series.record_step(parameters, noise, ())
         context.write_image(request.output, noise.sigma, image.header, sidecar)

@@ -51,6 +51,7 @@ class SeriesOptions:
     estimator: str  # --noise-method
     coils: float | None
     phase: Path | None
+    imaginary: Path | None
 
 
 @dataclass(frozen=True)

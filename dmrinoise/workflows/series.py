@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import references, resources
-from dmrinoise.io import companions, names
-from dmrinoise.io.finder import split_entities
+from dmrinoise.io import companions
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions
+from dmrinoise.noise.phase import rotate_to_real
+from dmrinoise.workflows.complex_series import ComplexSeries, named_part
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.reporter import count
 from dmrinoise.workflows.requests import SeriesOptions, UsageError
 
 _SPARSE = np.s_[::2, ::2]  # enough voxels for a median
 _MOST_SHELLS_LISTED = 6  # more would not fit on the line that describes the series
-_IS_PHASE = "Give the magnitude series as the input, and this image with --phase."
 _COILS_SOURCES = {
     "given": "as given",
     "background": "from the background",
@@ -42,7 +42,9 @@ class InputSeries:
 
     table, scheme: the gradient table as it is stored, and sorted into shells; None without one.
     mask: (X, Y, Z) bool, or None.
-    noise_options: what the options and the sidecars say of the noise.
+    slice_axis: the axis across the slices that the sidecar or the header names, or None.
+    noise_options: what the options and the sidecars say of the noise. Take it after ``read``,
+        which finds out whether the phase removes the noise floor.
     """
 
     def __init__(
@@ -54,15 +56,16 @@ class InputSeries:
         found = context.read_table(image, options.tables, required=needs_table)
         self.table = found[0] if found else None
         self.scheme = found[1] if found else None
-        self._check_memory()
+        self._fit_memory()
         mask = context.open_image(options.mask, "mask") if options.mask else None
-        self._phase = context.open_image(options.phase, "phase") if options.phase else None
+        self._complex = self._open_complex()
         self.mask = companions.read_mask(mask, image) if mask else None
-        self.has_phase = bool(self._phase) or image.has_phase
-        self._check_phase()
+        self.slice_axis = image.slice_axis(self.sidecar)
         self._coils_source: str | None = None
         self._b0: np.ndarray | None = None
         self.noise_options = self._noise_options()
+        if self.sidecar.filters:
+            self._note_no_floor("sidecar")
         for warning in self.sidecar.signs_of_processing():
             context.job.warn(warning)
 
@@ -75,26 +78,34 @@ class InputSeries:
                 f"{'one 3-D volume' if image.volumes == 1 else 'more than four axes'}. "
                 "Give the whole 4-D diffusion series.",
             )
-        named = split_entities(names.stem(image.path))[0].get("part") == "phase"
+        named = named_part(image) == "phase"
         if (named or self.sidecar.is_phase) and not image.is_complex:
             evidence = "name" if named else "sidecar"
-            raise FileError(image.path, f"is a phase image, by its {evidence}. {_IS_PHASE}")
+            raise FileError(
+                image.path, f"is a phase image, by its {evidence}. {companions.IS_PHASE}"
+            )
 
-    def _check_memory(self) -> None:
+    def _fit_memory(self) -> None:
         shape = (*self.image.grid, self.image.volumes)
-        self.context.check_memory(
-            self.image, resources.memory_needed(shape, self.context.job.threads)
+        # Both parts are read again beside the result, to put back what must not change.
+        extra = resources.series_bytes(shape) if self._options.imaginary else 0
+        self.context.fit_memory(
+            self.image, lambda threads: resources.memory_needed(shape, threads) + extra
         )
 
-    def _check_phase(self) -> None:
-        if self._phase and self._phase.path.samefile(self.image.path) and not self.image.is_complex:
-            raise FileError(self._phase.path, "is the series itself. Give its phase with --phase.")
-        if self.has_phase and self.sidecar.filters:
+    def _open_complex(self) -> ComplexSeries | None:
+        options = self._options
+        if not (options.phase or options.imaginary or self.image.has_phase):
+            return None
+        found = ComplexSeries(self.context, self.image, options)
+        if self.sidecar.filters:
+            flag = "--imaginary" if options.imaginary else "--phase"
             raise FileError(
                 self.image.path,
                 f"has been through {self.sidecar.filters[-1]}, so its phase no longer applies. "
-                "Give the raw magnitude series, or leave out --phase.",
+                f"Give the raw series, or leave out {flag}.",
             )
+        return found
 
     def _noise_options(self) -> NoiseOptions:
         options = self._options
@@ -108,12 +119,14 @@ class InputSeries:
             coils = self._coils_of(sigma_map) if coils is None else coils
         else:
             sigma = options.sigma
-        if self.has_phase or self.sidecar.filters:  # either way there is no noise floor
-            self._coils_source, coils = "phase" if self.has_phase else "sidecar", 0.0
-            if options.coils:
-                reason = _COILS_SOURCES[self._coils_source]
-                self.context.job.warn(f"--coils was set to 0, {reason}.")
         return NoiseOptions(sigma, coils, options.estimator)
+
+    def _note_no_floor(self, source: str) -> None:
+        """From now on the data count as real-valued. ``source`` is the sidecar's word for why."""
+        self._coils_source = source
+        self.noise_options = dataclasses.replace(self.noise_options, coils=0.0)
+        if self._options.coils:
+            self.context.job.warn(f"--coils was set to 0, {_COILS_SOURCES[source]}.")
 
     def _coils_of(self, sigma_map: Image) -> float | None:
         """A σ map's coil count, unless that was 0 only because of how the map was made."""
@@ -128,21 +141,22 @@ class InputSeries:
 
     def read_as_stored(self) -> np.ndarray:
         """The series as it is stored, (X, Y, Z, V) float32; of complex values, the magnitude."""
-        return self.image.read(self.context.job)
+        return (
+            self._complex.read_magnitude() if self._complex else self.image.read(self.context.job)
+        )
 
     def read(self) -> np.ndarray:
-        """The series to work on: rotated to real values if its phase is known."""
+        """The series to work on: rotated to real values if it has a phase that fits."""
         job, image = self.context.job, self.image
         self.context.reporter.say(f"{image.path}: {self._describe()}")
         self.context.show_warnings()
-        series = self.read_as_stored()
-        if companions.looks_like_phase(series):
-            raise FileError(image.path, f"is a phase image, by its values. {_IS_PHASE}")
+        if self._complex:
+            series, phase = self._complex.read()
+        else:
+            series, phase = companions.read_series(image, job), None
         self._b0 = self._mean_b0(series)
-        if self.has_phase:
-            from dmrinoise.noise.phase import rotate_to_real
-
-            rotate_to_real(series, companions.read_phase(self._phase or image, image, job), job)
+        if phase is not None and rotate_to_real(series, phase, job, self.slice_axis):
+            self._note_no_floor("phase")
         return series
 
     def _mean_b0(self, series: np.ndarray) -> np.ndarray | None:
@@ -180,6 +194,6 @@ class InputSeries:
             f"coils {noise.coils:.3g}, {origin}."
         )
         parameters = parameters | {"coils": noise.coils, "noise_method": noise.estimator}
-        papers += (references.EICHNER_2015,) * self.has_phase
+        papers += (references.EICHNER_2015,) * (self._coils_source == "phase")
         step = self.context.sidecar_step(parameters, noise, papers, self._snr(noise))
         return self.sidecar.after(step)

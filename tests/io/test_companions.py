@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from dmrinoise.core.job import Job
 from dmrinoise.errors import InputError
-from dmrinoise.io.companions import looks_like_phase, read_mask, read_phase, read_sigma
+from dmrinoise.io.companions import looks_like_phase, read_mask, read_parts, read_phase, read_sigma
 from dmrinoise.io.nifti import Image
 from tests.scans import AFFINE, make_scan, save
 
@@ -93,6 +93,19 @@ def test_a_magnitude_is_not_a_phase(image):
     for top in (np.pi, 2 * np.pi, 360, 4095):
         assert not looks_like_phase(SCAN.data * MASK[..., None] * (top / SCAN.data.max()))
         assert not looks_like_phase((SCAN.data - 100) * (top / SCAN.data.max()))
+
+
+def test_real_and_imaginary_parts_give_the_magnitude_and_the_phase(image):
+    real, imaginary, job = image(SCAN.complex_data.real), image(SCAN.complex_data.imag), Job()
+    magnitude, phase = read_parts(real, imaginary, job)
+    np.testing.assert_allclose(magnitude * np.exp(1j * phase), SCAN.complex_data, atol=1e-3)
+    assert not job.warnings
+
+    read_parts(image(SCAN.data), imaginary, job)
+    assert ["no negative values" in text for text in job.warnings] == [True]
+    for wrong, cause in ((0 * PHASE, "all zero"), (PHASE[..., 1:], "19 volumes")):
+        with pytest.raises(InputError, match=cause):
+            read_parts(real, image(wrong), job)
 
 
 def test_no_real_scan_looks_like_phase(test_data):

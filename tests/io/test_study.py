@@ -39,6 +39,15 @@ def test_phase_goes_with_its_own_magnitude(tmp_path):
     assert "no magnitude" in orphan.problem
 
 
+def test_real_and_imaginary_parts_are_one_scan(tmp_path):
+    parts = ["run-1_part-real", "run-1_part-imag", "run-2_part-real", "run-3_part-imag"]
+    tree(tmp_path, *(f"sub-1/dwi/sub-1_{part}_dwi.nii" for part in parts))
+    paired, real, orphan = find_scans(tmp_path, tmp_path / "out")
+    assert (paired.entities["part"], paired.imaginary.name) == ("real", f"sub-1_{parts[1]}_dwi.nii")
+    assert (real.imaginary, real.problem) == (None, None)
+    assert "no real part" in orphan.problem
+
+
 def test_scans_that_would_share_a_result_both_fail(tmp_path):
     tree(tmp_path, "sub-1/dwi/sub-1_dwi.nii", "sub-1/dwi/sub-1_dwi.nii.gz")
     assert ["same result" in e.problem for e in find_scans(tmp_path, tmp_path / "out")] == [

@@ -94,12 +94,13 @@ def _refuse_files_of_one_scan(request: DenoiseRequest | TensorRequest) -> None:
         ("--dwi-out", request.tensors.dwi_out if isinstance(request, TensorRequest) else None),
         ("--sigma-out", request.options.sigma_out),
         ("--phase", request.options.series.phase),
+        ("--imaginary", request.options.series.imaginary),
         ("--report", request.options.report),
     ):
         if path:
             raise click.UsageError(
-                f"{flag} would name one file for every scan. batch finds part-phase "
-                "images itself, and has its own --report."
+                f"{flag} would name one file for every scan. batch finds part-phase and "
+                "part-imag images itself, and has its own --report."
             )
 
 

@@ -44,6 +44,7 @@ def _run(request: EstimateNoiseRequest, console: Console) -> None:
     options.estimator("--method"),
     options.coils,
     options.phase,
+    options.imaginary,
 )
 @options.running
 def command(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dmrinoise import __version__
+from dmrinoise.core.tensor_maps import MAPS
 from dmrinoise.io import names
 from dmrinoise.io.finder import Finder, TableFiles
 from dmrinoise.io.sidecar import plain
@@ -42,6 +43,7 @@ class ScanCommand:
         settings = _settings(request.method, request.options)
         if isinstance(request, TensorRequest):
             settings |= _settings(request.tensors)
+        del settings["imaginary"]  # never set in a batch, and earlier records do not have it
         self.summary = plain({"Version": __version__, "Options": settings})
 
     def inputs(self, entry: Entry) -> list[Path]:
@@ -50,10 +52,11 @@ class ScanCommand:
         image = study / entry.image
         tables = TableFiles(series.tables.bval, series.tables.bvec, series.tables.grad)
         named = [image, *self._method.named_files]
-        named += [study / entry.phase] if entry.phase else []
+        parts = [study / part for part in (entry.phase, entry.imaginary) if part]
+        named += parts
         files = [file for path in named for file in names.header_and_data(path)]
         files += self._finder.tables(image, tables).paths.values()
-        files += self._finder.sidecars(image)
+        files += [file for path in (image, *parts) for file in self._finder.sidecars(path)]
         if isinstance(series.sigma, Path):
             files += self._finder.sidecars(series.sigma)
         return list(dict.fromkeys(files))
@@ -64,6 +67,14 @@ class ScanCommand:
         files = [result, *(names.beside(result, end) for end in (".json", ".bval", ".bvec"))]
         files += filter(None, [self._tensor(entry)])
         return [file for file in files if (self._batch.out_dir / file).exists()]
+
+    def sidecars(self, entry: Entry) -> list[Path]:
+        """The JSON file of each image of the scan's result, relative to the results' folder."""
+        request, images = self._method.request, [entry.result(self._method.name)]
+        if isinstance(request, TensorRequest):
+            endings = ["tensor", *(f"tensor_{name}" for name in MAPS if request.tensors.maps)]
+            images += [entry.result(self._method.name, f"{ending}.nii.gz") for ending in endings]
+        return [names.beside(image, ".json") for image in images]
 
     def report(self, entry: Entry) -> Path | None:
         """The scan's page, if pages were asked for, relative to the results' folder."""
@@ -83,6 +94,7 @@ class ScanCommand:
         flags = ["--force", "--quiet"]
         flags += [f"--threads={threads}"] if threads else []
         flags += [f"--phase={study / entry.phase}"] if entry.phase else []
+        flags += [f"--imaginary={study / entry.imaginary}"] if entry.imaginary else []
         flags += [f"--report={results / report}"] if report else []
         flags += [f"--dwi-out={results / series}"] if tensor else []
         files = study / entry.image, results / (tensor or series)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from dmrinoise.errors import InputError
 from dmrinoise.io import derivative, names
 from dmrinoise.io.ledger import Ledger, Record, confirm, fingerprint
+from dmrinoise.io.links import StudyLinks
 from dmrinoise.io.outputs import Outputs
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.io.study import Entry, find_scans, of_subjects
@@ -41,6 +42,7 @@ def denoise_study(request: BatchRequest, reporter: Reporter) -> bool:
     with discarding_unfinished(study.outputs, reporter), on_signal(study.worker.stop):
         # Denoise those that are not finished.
         derivative.describe(request.out_dir, study.outputs)
+        derivative.link_to_study(request.out_dir, study.links, study.outputs)
         pending = [entry for entry in entries if not study.is_finished(entry)]
         failed = []
         for number, entry in enumerate(pending):
@@ -76,6 +78,7 @@ class _Study:
         self.request, self.reporter = request, reporter
         self.command = ScanCommand(request)
         self.ledger = Ledger(request.out_dir)
+        self.links = StudyLinks.between(request.in_dir, request.out_dir)
         self.outputs = Outputs(force=True)
         self.worker = Worker(request.method.program)
         self._scans_per_subject: Counter[str] = Counter()
@@ -139,6 +142,8 @@ class _Study:
         self.reporter.detail(f"Running: dmrinoise {shlex.join(arguments)}")
         if error := self.worker.run(arguments):
             raise InputError(error)
+        for path in self.command.sidecars(entry):
+            derivative.name_sources(results / path, entry, self.links, self.outputs)
         sidecar = Sidecar.read([names.beside(result, ".json")])
         record.noise, record.warnings = sidecar.noise, sidecar.steps[-1]["Warnings"]
         record.report = str(report) if (report := self.command.report(entry)) else None

@@ -1,0 +1,100 @@
+"""Phase images and real and imaginary parts, through whole commands."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.scans import last_step, load, make_scan, save
+
+SCAN = make_scan()
+VALUES = SCAN.complex_data
+REAL = SCAN.but(data=VALUES.real)
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    SCAN.but(data=VALUES).write(Path("complex.nii"))
+    SCAN.but(data=np.abs(VALUES)).write(Path("mag.nii"))
+    REAL.write(Path("real.nii"))
+    save("imag.nii", VALUES.imag)
+
+
+@pytest.fixture
+def run(cli):
+    def run(command, image, *options):
+        done = cli(command, image, "out.nii", "--force", *options)
+        assert done.returncode == 0, done.stderr
+        return load("out.nii")
+
+    return run
+
+
+@pytest.mark.parametrize("line", ["lowrank --keep-b0", "estimate-noise", "tensor-nlm"])
+def test_real_and_imaginary_parts_equal_the_complex_image(run, line):
+    command, *options = line.split()
+    expected = run(command, "complex.nii", *options)
+    result = run(command, "real.nii", "--imaginary", "imag.nii", *options)
+    np.testing.assert_array_equal(result, expected)
+    step = last_step("out.nii")
+    assert (step["Parameters"]["imaginary"], step["Noise"]["CoilsSource"]) == ("imag.nii", "phase")
+
+
+@pytest.mark.parametrize("command", ["lowrank", "estimate-noise"])
+def test_with_a_phase_of_noise_the_result_is_that_of_the_magnitudes(run, command):
+    save("phase.nii", np.random.default_rng(0).uniform(-np.pi, np.pi, VALUES.shape))
+    expected = run(command, "mag.nii", "--coils", "2")
+    result = run(command, "mag.nii", "--coils", "2", "--phase", "phase.nii")
+    np.testing.assert_array_equal(result, expected)
+    step = last_step("out.nii")
+    assert (step["Noise"]["Coils"], step["Noise"]["CoilsSource"]) == (2, "given")
+    assert ["phase was not used" in text for text in step["Warnings"]] == [True]
+
+
+def test_the_sidecars_give_the_slice_axis_and_the_unit(run):
+    SCAN.but(data=np.abs(VALUES)).write(Path("mag.nii"), SliceEncodingDirection="j-")
+    save("phase.nii", np.degrees(np.unwrap(np.angle(VALUES), axis=0)))
+    Path("phase.json").write_text('{"Units": "degrees"}')
+    result = run("lowrank", "mag.nii", "--phase", "phase.nii")
+    assert last_step("out.nii")["Parameters"]["slice_axis"] == 1
+    assert np.std(result - SCAN.truth) < 0.6 * np.std(SCAN.data - SCAN.truth)
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("real.nii --imaginary imag.nii --phase imag.nii", 2, "either --phase or --imaginary"),
+        ("real.nii --imaginary real.nii", 1, "is the series itself"),
+        ("complex.nii --imaginary imag.nii", 1, "complex.nii: holds complex values"),
+        ("real.nii --imaginary sub-1_part-phase_dwi.nii", 1, "is a phase image, by its name"),
+        ("mag.nii --phase sub-1_part-imag_dwi.nii", 1, "is an imaginary part, by its name"),
+    ],
+)
+def test_parts_that_do_not_go_together_are_refused(cli, line, status, message):
+    for part in ("phase", "imag"):
+        save(f"sub-1_part-{part}_dwi.nii", VALUES.imag)
+    image, *options = line.split()
+    done = cli("lowrank", image, "out.nii", *options)
+    assert (done.returncode, message in done.stderr) == (status, True), done.stderr
+
+
+def test_batch_makes_one_result_of_two_parts_and_names_its_sources(cli, run):
+    scans = [f"sub-1/dwi/sub-1_part-{part}_dwi.nii" for part in ("real", "imag")]
+    REAL.write(Path("study", scans[0]), IntendedFor=f"bids::{scans[1]}")
+    save(Path("study", scans[1]), VALUES.imag)
+    batch = ["batch", "study", "results", "--method", "lowrank"]
+    assert cli(*batch).returncode == 0
+    (result,) = Path("results").rglob("*.nii.gz")
+    np.testing.assert_array_equal(load(result), run("lowrank", "complex.nii"))
+
+    fields = json.loads(next(result.parent.glob("*.json")).read_text())
+    assert fields["Sources"] == [f"bids:raw:{scan}" for scan in scans]
+    assert fields["IntendedFor"] == fields["Sources"][1]
+    description = json.loads(Path("results/dataset_description.json").read_text())
+    assert description["DatasetLinks"] == {"raw": "../study"}
+
+    assert cli(*batch, "--dry-run").stdout.startswith("skip")
+    save(Path("study", scans[1]), -VALUES.imag)
+    assert cli(*batch, "--dry-run").stdout.startswith("run")
