@@ -215,6 +215,7 @@ complete -c dmrinoise -n '__dmrinoise_in evaluate' -l true-peaks -x -a '(__dmrin
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l rmse-out -x -a '(__dmrinoise_paths .nii .nii.gz)' -d 'Write each voxel\'s RMSE'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l peaks-out -x -a '(__dmrinoise_paths .nii .nii.gz)' -d 'Write the result\'s fibres in MRtrix\'s layout'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l peaks-model -x -a 'csd qball' -d 'The model for --peaks-out'
+complete -c dmrinoise -n '__dmrinoise_in evaluate' -l peak-threshold -x -d 'Count a fibre peak only if it reaches this share of its voxel\'s largest'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l tensor-format -x -a 'fsl mrtrix ants dipy' -d 'The layout of tensor images that do not state their own'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l threads -x -d 'The number of threads'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -s f -l force -d 'Replace existing outputs'

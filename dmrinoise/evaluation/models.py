@@ -12,7 +12,7 @@ from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tensor import check_fittable, eigensystem, fit_tensors, fractional_anisotropy
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation import odf
-from dmrinoise.evaluation.peaks import angle_between, find_peaks
+from dmrinoise.evaluation.peaks import SMALLEST_PEAK, angle_between, find_peaks
 from dmrinoise.evaluation.regions import finite, per_voxel
 
 FIBRE_FA = 0.2  # voxels above this are taken to hold fibres
@@ -66,14 +66,20 @@ def tensor_errors(found: TensorMaps, true: TensorMaps, mask: np.ndarray) -> dict
 
 @dataclass(frozen=True, eq=False)
 class FibreShell:
-    """The one shell on which orientation distributions are fitted."""
+    """The one shell on which orientation distributions are fitted.
+
+    A peak counts if it reaches ``peak_threshold`` of its voxel's largest.
+    """
 
     scheme: Scheme
     volumes: np.ndarray
     order: int
+    peak_threshold: float = SMALLEST_PEAK
 
     @classmethod
-    def choose(cls, scheme: Scheme | None) -> FibreShell | None:
+    def choose(
+        cls, scheme: Scheme | None, peak_threshold: float = SMALLEST_PEAK
+    ) -> FibreShell | None:
         """The highest shell of those that bear the highest order; None if none will do."""
         if scheme is None or not (scheme.is_b0.any() and fits_tensors(scheme)):
             return None
@@ -81,7 +87,7 @@ class FibreShell:
             for volumes in reversed(scheme.shells):
                 distinct = ~np.tril(scheme.angles[np.ix_(volumes, volumes)] < 0.02, -1).any(1)
                 if distinct.sum() >= fewest:
-                    return cls(scheme, volumes, order)
+                    return cls(scheme, volumes, order, peak_threshold)
         return None
 
     @property
@@ -116,8 +122,9 @@ class FibreShell:
         def fit(rows: np.ndarray) -> np.ndarray:
             signal = rows[:, self.volumes]
             if response is None:
-                return find_peaks(odf.qball(signal, self.directions, self.order), self.order)
-            odfs = odf.deconvolve(signal, self.directions, response, self.order)
-            return find_peaks(odfs, self.order)
+                odfs = odf.qball(signal, self.directions, self.order)
+            else:
+                odfs = odf.deconvolve(signal, self.directions, response, self.order)
+            return find_peaks(odfs, self.order, self.peak_threshold)
 
         return per_voxel(fit, series, mask, job, "Finding fibre peaks")

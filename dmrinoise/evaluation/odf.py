@@ -66,6 +66,8 @@ def deconvolve(
     signal: np.ndarray, directions: np.ndarray, response: np.ndarray, order: int
 ) -> np.ndarray:
     """Fibre ODFs of (N, directions) signals by constrained deconvolution (Tournier et al. 2007)."""
+    if response[0] <= 0:  # a series without signal has no response, and no fibres
+        return np.zeros((len(signal), len(response)))
     forward = harmonics(directions, order) * (response / response[0])
     normal = forward.T @ forward
     normal += 1e-10 * normal[0, 0] * np.eye(len(normal))  # there may be more unknowns than samples

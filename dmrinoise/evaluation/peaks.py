@@ -60,15 +60,15 @@ def _refine(mesh: _Mesh, amplitudes: np.ndarray, vertex: np.ndarray) -> np.ndarr
     return axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
-def find_peaks(odfs: np.ndarray, order: int) -> np.ndarray:
-    """Maxima of (N, coefficients) ODFs that lie 25° apart and reach half of the largest.
+def find_peaks(odfs: np.ndarray, order: int, threshold: float = SMALLEST_PEAK) -> np.ndarray:
+    """Maxima of (N, coefficients) ODFs that lie 25° apart and reach ``threshold`` of the largest.
 
     Heights are taken above the ODF's minimum, where that is positive.
     """
     mesh = _mesh(order)
     amplitudes = mesh.basis @ odfs.T.astype(np.float32)
     amplitudes -= amplitudes.min(0).clip(0)
-    standing = amplitudes >= SMALLEST_PEAK * amplitudes.max(0)
+    standing = amplitudes >= threshold * amplitudes.max(0)
     for neighbour in mesh.neighbours.T:
         standing &= amplitudes > amplitudes[neighbour]
     heights = np.ascontiguousarray((amplitudes * standing).T)

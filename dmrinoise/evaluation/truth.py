@@ -31,7 +31,9 @@ class Truth:
 
     ``mask`` defaults to the voxels that hold signal. Fibres are scored where the truth's FA is
     above 0.2: against ``peaks`` (X, Y, Z, fibres, 3), in the frame of the scheme, or else against
-    the peaks that the same model finds in the truth.
+    the peaks that the same model finds in the truth. A peak or a true fibre counts if it reaches
+    ``peak_threshold`` of its voxel's largest. Deconvolution takes its response from the series
+    that it is fitted to, as a pipeline without a truth must.
     """
 
     def __init__(
@@ -42,14 +44,15 @@ class Truth:
         *,
         mask: np.ndarray | None = None,
         peaks: np.ndarray | None = None,
+        peak_threshold: float = SMALLEST_PEAK,
     ) -> None:
         self.series, self.scheme, self._job = series, scheme, job
         self.mask = holds_signal(series) if mask is None else mask
         if not self.mask.any() or brightest(series) <= 0:
             raise InputError("there is no signal to compare with. Check the truth and the mask.")
         self.tensors = self._fit(series)
-        self._shell = FibreShell.choose(scheme)
-        self._responses: dict[str, np.ndarray | None] = {}
+        self._shell = FibreShell.choose(scheme, peak_threshold)
+        self._peaks: dict[str, np.ndarray] = {}
         if self._shell and self.tensors:
             self._gfa = self._shell.gfa(series, self.mask, job)
             self._find_fibres(self._shell, self.tensors, peaks)
@@ -67,12 +70,19 @@ class Truth:
             self._fibres &= peaks.any((-2, -1))
         if not self._fibres.any():
             return
-        self._responses = {"QBall": None, "CSD": shell.response(self.series, tensors, self.mask)}
-        self._peaks = {
-            model: shell.peaks(self.series, self._fibres, response, self._job)
-            if peaks is None
-            else _prominent(peaks[self._fibres])
-            for model, response in self._responses.items()
+        if peaks is None:
+            self._peaks = self._peaks_by_model(shell, self.series, tensors)
+        else:
+            known = _prominent(peaks[self._fibres], shell.peak_threshold)
+            self._peaks = {"QBall": known, "CSD": known}
+
+    def _peaks_by_model(
+        self, shell: FibreShell, series: np.ndarray, tensors: TensorMaps
+    ) -> dict[str, np.ndarray]:
+        responses = {"QBall": None, "CSD": shell.response(series, tensors, self.mask)}
+        return {
+            model: shell.peaks(series, self._fibres, response, self._job)
+            for model, response in responses.items()
         }
 
     def score(self, result: np.ndarray) -> dict[str, Any]:
@@ -83,25 +93,28 @@ class Truth:
         scores["Voxels"] = int(self.mask.sum())
         if self.tensors and (found := self._fit(result)):
             scores |= tensor_errors(found, self.tensors, self.mask)
-        if self._shell:
-            scores |= self._score_fibres(self._shell, result)
+            if self._shell:
+                scores |= self._score_fibres(self._shell, result, found)
         return scores
 
-    def _score_fibres(self, shell: FibreShell, result: np.ndarray) -> dict[str, Any]:
+    def _score_fibres(
+        self, shell: FibreShell, result: np.ndarray, tensors: TensorMaps
+    ) -> dict[str, Any]:
         gfa = shell.gfa(result, self.mask, self._job)
         scores: dict[str, Any] = {
             "FibreBValue": round(float(shell.scheme.bvals[shell.volumes].mean())),
             "GFA": float(gfa.mean()),
             "GFAError": float(np.abs(gfa - self._gfa).mean()),
         }
-        for model, response in self._responses.items():
-            found = shell.peaks(result, self._fibres, response, self._job)
+        if not self._peaks:
+            return scores
+        for model, found in self._peaks_by_model(shell, result, tensors).items():
             if (known := self._peaks[model].any((1, 2))).any():
                 scores[model] = peak_errors(found[known], self._peaks[model][known])
         return scores
 
 
-def _prominent(peaks: np.ndarray) -> np.ndarray:
+def _prominent(peaks: np.ndarray, threshold: float) -> np.ndarray:
     """Without the fibres that are too small beside the largest for either model to report."""
     length = np.linalg.norm(peaks, axis=-1, keepdims=True)
-    return peaks * (length >= SMALLEST_PEAK * length.max(-2, keepdims=True))
+    return peaks * (length >= threshold * length.max(-2, keepdims=True))

@@ -200,7 +200,7 @@ class _Evaluation:
             if inputs.original
             else None
         )
-        self.fibre_shell = FibreShell.choose(self.scheme)
+        self.fibre_shell = FibreShell.choose(self.scheme, request.peak_threshold)
         if not self.fibre_shell and (request.peaks_out or inputs.true_peaks):
             raise FileError(
                 inputs.reference.path,
@@ -221,7 +221,14 @@ class _Evaluation:
             else None
         )
         with errors_about(inputs.truth.path):
-            return Truth(inputs.truth.read(job), self.scheme, job, mask=inputs.mask, peaks=peaks)
+            return Truth(
+                inputs.truth.read(job),
+                self.scheme,
+                job,
+                mask=inputs.mask,
+                peaks=peaks,
+                peak_threshold=self.request.peak_threshold,
+            )
 
     @cached_property
     def original(self) -> tuple[np.ndarray, Noise] | None:

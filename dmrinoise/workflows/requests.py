@@ -119,6 +119,7 @@ class EvaluateRequest:
     rmse_out: Path | None
     peaks_out: Path | None
     peaks_model: str
+    peak_threshold: float
     report: Path | None
     as_json: bool  # --json
     run: RunOptions

@@ -124,6 +124,22 @@ def test_the_clean_phantom_yields_its_own_fibres_and_noise_loses_them(
         assert noisy[model]["AngularError"] > clean[model]["AngularError"] + 0.5
 
 
+def test_deconvolution_takes_its_response_from_the_result(hardi, bundles):
+    """Blunting every fibre alike changes the response, and so must not change the peaks."""
+    weighted = bundles.signal[..., 2:]
+    blunt = bundles.signal.copy()
+    blunt[..., 2:] = (weighted + weighted.mean(-1, keepdims=True)) / 2
+    truth = Truth(bundles.signal, hardi, Job(), mask=bundles.white > 0.9, peak_threshold=0.1)
+    assert truth.score(blunt)["CSD"]["SuccessRate"] > 97
+    assert truth.score(0 * blunt)["CSD"]["UnderCountRate"] == 100
+
+
+@pytest.mark.parametrize(("threshold", "count"), [(0.5, 1), (0.3, 2)])
+def test_the_threshold_decides_whether_a_small_peak_counts(threshold, count):
+    large, small = odf.harmonics(np.eye(3)[:2], 8)
+    assert find_peaks((large + 0.3 * small)[None], 8, threshold).any(-1).sum() == count
+
+
 def test_measures_that_the_table_cannot_bear_are_left_out(bundles, hardi):
     six = Scheme(hardi.bvals[1:8], shelled_scheme([3000], 6).bvecs)
     series = bundles.signal[..., 1:8]

@@ -12,7 +12,7 @@ from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, choice, option
-from dmrinoise.cli.values import IMAGE, NEW_IMAGE, TENSOR_FORMAT
+from dmrinoise.cli.values import IMAGE, NEW_IMAGE, TENSOR_FORMAT, Number
 
 if TYPE_CHECKING:
     from dmrinoise.workflows.requests import EvaluateRequest, RunOptions, SeriesOptions
@@ -90,6 +90,14 @@ def _run(request: EvaluateRequest, console: Console) -> None:
 @choice(Heading.MODELS, "--peaks-model", values=("csd", "qball"), help="The model for --peaks-out.")
 @option(
     Heading.MODELS,
+    "--peak-threshold",
+    type=Number(0, 1),
+    default=0.5,
+    show_default=True,
+    help="Count a fibre peak only if it reaches this share of its voxel's largest.",
+)
+@option(
+    Heading.MODELS,
     "--tensor-format",
     type=TENSOR_FORMAT,
     help="The layout of tensor images that do not state their own.",
@@ -106,6 +114,7 @@ def command(
     rmse_out: Path | None,
     peaks_out: Path | None,
     peaks_model: str,
+    peak_threshold: float,
     report: Path | None,
     as_json: bool,
     run: RunOptions,
@@ -128,6 +137,7 @@ def command(
         rmse_out=rmse_out,
         peaks_out=peaks_out,
         peaks_model=peaks_model,
+        peak_threshold=peak_threshold,
         report=report,
         as_json=as_json,
         run=run,

@@ -82,6 +82,16 @@ def test_verdicts_on_real_scans(cli, figures, test_data, tmp_path, name):
     assert [result["Passed"] for result in results] == [True, False, False]
 
 
+def test_a_lower_peak_threshold_finds_more_fibres(figures, sim, tmp_path):
+    noisy, truth, counts = sim / "dwi.nii.gz", sim / "truth.nii.gz", []
+    for threshold in (0.5, 0.1):
+        path = tmp_path / f"{threshold}.nii"
+        known = ("--true-peaks", sim / "peaks.nii.gz", "--peak-threshold", threshold)
+        (scores,) = figures(noisy, "--truth", truth, *known, "--peaks-out", path)
+        counts.append((scores["CSD"]["OverCountRate"], np.isfinite(voxels(path)).sum()))
+    assert np.greater(counts[1], counts[0]).all()
+
+
 def test_the_rmse_map(figures, sim, tmp_path):
     noisy, truth = sim / "dwi.nii.gz", sim / "truth.nii.gz"
     figures(noisy, "--truth", truth, "--rmse-out", tmp_path / "rmse.nii")
