@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     run=run_denoising,
     examples=[
         ("Denoise a raw scan:", "dmrinoise gtv dwi.nii.gz out.nii.gz"),
-        ("Run the paper:", "dmrinoise gtv dwi.nii.gz out.nii.gz --variant wu2021"),
+        ("Use the paper's edge weights:", "dmrinoise gtv dwi.nii.gz out.nii.gz --variant wu2021"),
     ],
     references=[references.WU_2021, references.KOAY_2009_TRANSFORM],
 )
@@ -33,8 +33,9 @@ if TYPE_CHECKING:
     Heading.METHOD,
     "--variant",
     values=("guided", "wu2021"),
-    help="guided also weights each edge by a first, low-rank (PCA) estimate; wu2021 is the "
-    "published method.",
+    help="guided also weights each edge by a first, low-rank (PCA) estimate; wu2021 has the "
+    "paper's edge weights alone. Both use our graph and our λ: the paper defines no neighbourhood, "
+    "and gives λ in raw intensities.",
 )
 @option(
     Heading.METHOD,
