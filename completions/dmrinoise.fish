@@ -128,6 +128,7 @@ complete -c dmrinoise -n '__dmrinoise_in tensor-nlm' -a '(__dmrinoise_paths .nii
 complete -c dmrinoise -n '__dmrinoise_in tensor-nlm' -l metric -x -a 'log-euclidean riemannian euclidean' -d 'The distance between tensors that sets their weights'
 complete -c dmrinoise -n '__dmrinoise_in tensor-nlm' -l h -x -a 'auto' -d 'The distance at which a weight falls to 1/e'
 complete -c dmrinoise -n '__dmrinoise_in tensor-nlm' -l window -x -a '3x3x3 5x5x5 5x5' -d 'The voxels that are averaged'
+complete -c dmrinoise -n '__dmrinoise_in tensor-nlm' -l fit -x -a 'weighted ordinary' -d 'The least-squares fit of tensors to a series'
 complete -c dmrinoise -n '__dmrinoise_in tensor-nlm' -l tensor-format -x -a 'fsl mrtrix ants dipy' -d 'The convention of the output, and of a tensor input that does not show its own'
 complete -c dmrinoise -n '__dmrinoise_in tensor-nlm' -l maps -d 'Also write <stem>_FA, _MD, _AD, _RD, _V1 and _colorFA beside the output'
 complete -c dmrinoise -n '__dmrinoise_in tensor-nlm' -l dwi-out -x -a '(__dmrinoise_paths .nii .nii.gz)' -d 'Also write the series that the denoised tensors predict'

@@ -158,14 +158,29 @@ def _weighted_fit(logs: np.ndarray, weights: np.ndarray, design: np.ndarray) -> 
     return coefficients
 
 
-def fit_variance(snr: np.ndarray, scheme: Scheme) -> np.ndarray:
-    """(N,) the expected squared Frobenius error of weighted fits to signals (N, V), in units of σ.
+def _ordinary_variances(power: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """(N, 7) for unweighted fits, where the log of each sample has variance 1 / ``power``."""
+    known = power > 0
+    noise = np.divide(1, power, out=np.zeros_like(power), where=known)
+    variances = noise @ (np.linalg.pinv(design) ** 2).T
+    if (gaps := ~known.all(1)).any():
+        solvers = np.linalg.pinv(known[gaps, :, None] * design)
+        variances[gaps] = np.einsum("ncv,nv->nc", solvers**2, noise[gaps])
+    return variances
+
+
+def fit_variance(snr: np.ndarray, scheme: Scheme, *, weighted: bool = True) -> np.ndarray:
+    """(N,) the expected squared Frobenius error of fits to signals (N, V), in units of σ.
 
     A signal of zero stands for a sample that was left out.
     """
-    diagonals = np.empty((len(snr), 7))
-    _diagonals_of_inverses(_normal_matrices(snr.astype(float) ** 2, _design(scheme)), diagonals)
-    return diagonals[:, :6] @ MULTIPLICITY * _UNIT**2
+    power, design = snr.astype(float) ** 2, _design(scheme)
+    if weighted:
+        variances = np.empty((len(snr), design.shape[1]))
+        _diagonals_of_inverses(_normal_matrices(power, design), variances)
+    else:
+        variances = _ordinary_variances(power, design)
+    return variances[:, :6] @ MULTIPLICITY * _UNIT**2
 
 
 def _fit_logs(

@@ -63,7 +63,7 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
     # Compute.
     data = series.read()
     noise = pipeline.measure_noise(data, scheme, series.noise_options, job)
-    tensors = method.apply(TensorField.from_series(data, scheme, noise, job), job, series.mask)
+    tensors = method.apply(method.fit_field(data, scheme, noise, job), job, series.mask)
     convention = Convention(request.tensors.tensor_format or "fsl", image.affine)
     _say_what_was_filtered(context)
     parameters = _parameters(request, convention) | recorded_options(options)
@@ -117,6 +117,7 @@ def _from_tensor_image(context: WorkflowContext, request: TensorRequest, image: 
         "input_format": stored.name,
         "input_format_from": found.evidence,
         "mask": mask_path,
+        "fit": None,
     }
     sidecar = input_sidecar.after(context.sidecar_step(parameters, None, method.references))
     del found
@@ -146,6 +147,7 @@ def _check_options_for_tensors(context: WorkflowContext, request: TensorRequest)
         "--phase": series.phase,
         "--imaginary": series.imaginary,
         "--keep-b0": options.keep_b0,
+        "--fit": request.method.fit != "weighted",
     }
     if refused := _flags_in_use(made_from_a_series):
         raise UsageError(

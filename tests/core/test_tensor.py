@@ -111,3 +111,14 @@ def test_rotation_matches_the_matrix_product():
     tensors, turn = random_tensors(9), Rotation.random(random_state=4).as_matrix()
     expected = turn @ tensor.to_matrices(tensors) @ turn.T
     np.testing.assert_allclose(tensor.to_matrices(tensor.rotate(tensors, turn)), expected)
+
+
+@pytest.mark.parametrize("missing", [[], [0, 5, 6, 7, 8, 9]])
+def test_the_variance_of_an_ordinary_fit_is_that_of_repeated_fits(missing):
+    clean = tensor.predict_signal(np.array([2e-3, 0, 0, 2e-4, 0, 2e-4]), np.array(200), SCHEME)
+    noisy = clean + np.random.default_rng(0).normal(size=(4000, len(SCHEME)))
+    clean[missing], noisy[:, missing] = 0, np.nan
+    fits, _ = tensor.fit_tensors(noisy, SCHEME, Job(), weighted=False)
+    expected = tensor.fit_variance(clean[None], SCHEME, weighted=False)[0]
+    assert fits.var(0) @ tensor.MULTIPLICITY == pytest.approx(expected, rel=0.06)
+    assert expected > 1.3 * tensor.fit_variance(clean[None], SCHEME)[0]

@@ -58,6 +58,13 @@ def _run(request: TensorRequest, console: Console) -> None:
     values=("3x3x3", "5x5x5", "5x5"),
     help="The voxels that are averaged. 5x5, within the slice, is the paper's.",
 )
+@choice(
+    Heading.METHOD,
+    "--fit",
+    values=("weighted", "ordinary"),
+    help="The least-squares fit of tensors to a series. weighted is more accurate; ordinary is "
+    "the paper's.",
+)
 @option(
     Heading.MAIN,
     "--tensor-format",
@@ -86,19 +93,20 @@ def command(
     metric: str,
     h: float | None,
     window: str,
+    fit: str,
     tensor_format: str | None,
     maps: bool,
     dwi_out: Path | None,
 ) -> TensorRequest:
     """Denoise diffusion tensors by non-local means.
 
-    INPUT is a series, to which tensors are fitted by weighted least squares, or a tensor image.
-    Each tensor becomes the log-Euclidean mean of the similar ones around it. OUTPUT is a tensor
-    image, positive definite wherever there are data.
+    INPUT is a series, to which tensors are fitted by least squares, or a tensor image. Each
+    tensor becomes the log-Euclidean mean of the similar ones around it. OUTPUT is a tensor image,
+    positive definite wherever there are data.
     """
     from dmrinoise.methods.tensor_nlm import TensorNlm
     from dmrinoise.workflows.requests import TensorOptions, TensorRequest
 
-    method = TensorNlm(metric=metric, h=h, window=window)
+    method = TensorNlm(metric=metric, h=h, window=window, fit=fit)
     tensors = TensorOptions(tensor_format=tensor_format, maps=maps, dwi_out=dwi_out)
     return TensorRequest(method, input, output, denoising, tensors)

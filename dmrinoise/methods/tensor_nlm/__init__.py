@@ -8,12 +8,15 @@ import numpy as np
 
 from dmrinoise import references
 from dmrinoise.core.job import Job
+from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tensor import IDENTITY, eigensystem, from_eigensystem
 from dmrinoise.errors import InputError
 from dmrinoise.methods.tensor_nlm import kernels
 from dmrinoise.methods.tensor_nlm.field import LEAST_DIFFUSIVITY, TensorField, has_value
+from dmrinoise.noise.model import Noise
 
 METRICS = ("log-euclidean", "riemannian", "euclidean")
+FITS = ("weighted", "ordinary")
 WINDOWS = {"3x3x3": (1, 1), "5x5x5": (2, 2), "5x5": (2, 0)}  # radii in the slice and across it
 LEAST_SHARE = 0.02  # of a tensor's largest eigenvalue; it allows an FA of 0.98
 _PLANES_AT_ONCE = 8
@@ -25,14 +28,16 @@ class TensorNlm:
 
     h: without unit, or in µm²/ms for the Euclidean metric. None takes each voxel's h from the
         distance at which noise puts its tensor from the truth.
+    fit: the kind of least squares by which tensors are fitted to a series.
     """
 
     metric: str = METRICS[0]
     h: float | None = None
     window: str = "3x3x3"
+    fit: str = FITS[0]
 
     def __post_init__(self) -> None:
-        for name, choices in (("metric", METRICS), ("window", tuple(WINDOWS))):
+        for name, choices in (("metric", METRICS), ("window", tuple(WINDOWS)), ("fit", FITS)):
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"the {name} is {value!r}. Give one of {', '.join(choices)}.")
         if self.h is not None and not 0 < self.h < np.inf:
@@ -41,6 +46,10 @@ class TensorNlm:
     @property
     def references(self) -> tuple[str, ...]:
         return (references.SU_2014,)
+
+    def fit_field(self, series: np.ndarray, scheme: Scheme, noise: Noise, job: Job) -> TensorField:
+        """The tensors of a series (X, Y, Z, V), ready for ``apply``."""
+        return TensorField.from_series(series, scheme, noise, job, weighted=self.fit == "weighted")
 
     def apply(self, field: TensorField, job: Job, mask: np.ndarray | None = None) -> np.ndarray:
         """The filtered tensors (X, Y, Z, 6), positive definite unless empty, NaN or masked out.

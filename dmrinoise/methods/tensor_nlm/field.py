@@ -57,8 +57,10 @@ class TensorField:
         return cls(tensors, variance, 1000.0 ** round(float(np.log10(typical)) / 3))
 
     @classmethod
-    def from_series(cls, series: np.ndarray, scheme: Scheme, noise: Noise, job: Job) -> TensorField:
-        """Weighted least-squares fits to a series (X, Y, Z, V). Missing samples are left out."""
+    def from_series(
+        cls, series: np.ndarray, scheme: Scheme, noise: Noise, job: Job, *, weighted: bool = True
+    ) -> TensorField:
+        """Least-squares fits to a series (X, Y, Z, V). Missing samples are left out."""
         used = _useful_volumes(series, scheme, job)
         scheme = scheme.subset(used)
         tensor.check_fittable(scheme)
@@ -70,11 +72,12 @@ class TensorField:
         def fit(chunk: slice) -> None:
             voxels = chunk.start + np.flatnonzero(samples[chunk].any(1))
             snr = _as_rician(samples[voxels].take(used, axis=1), sigma[voxels], noise.coils)
-            tensors[voxels], s0 = tensor.fit_rows(snr, scheme)
+            tensors[voxels], s0 = tensor.fit_rows(snr, scheme, weighted=weighted)
             with np.errstate(over="ignore", invalid="ignore"):  # fits to pure noise can be wild
                 expected = tensor.predict_signal(tensors[voxels], s0, scheme)
             expected = np.fmin(np.fmax(expected, _FAINTEST), np.fmax.reduce(snr, 1)[:, None])
-            variance[voxels] = tensor.fit_variance(np.where(np.isnan(snr), 0, expected), scheme)
+            expected[np.isnan(snr)] = 0
+            variance[voxels] = tensor.fit_variance(expected, scheme, weighted=weighted)
 
         job.map(fit, tensor.chunks(*samples.shape), "Fitting tensors")
         if not tensors.any():

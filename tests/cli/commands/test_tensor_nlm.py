@@ -131,6 +131,17 @@ def test_small_scans(nlm, scheme, grid):
     np.testing.assert_allclose(load("t.nii").mean((0, 1, 2)), TENSOR, atol=3e-5)
 
 
+def test_an_ordinary_fit_is_plain_least_squares_on_the_logarithm(nlm):
+    save_series()
+    design = np.column_stack([-tensor.b_matrix(SCHEME), np.ones(len(SCHEME))])
+    plain = (np.log(load("dwi.nii")) @ np.linalg.pinv(design).T)[..., :6]
+    for fit in ("ordinary", "weighted"):
+        nlm(f"dwi.nii {fit}.nii --fit {fit} --h 1e-6 --sigma 10 --coils 1")
+        assert steps(f"{fit}.json")[-1]["Parameters"]["fit"] == fit
+        assert np.allclose(load(f"{fit}.nii"), plain, atol=1e-7) == (fit == "ordinary")
+    assert "Ignored --fit" in nlm("weighted.nii again.nii --fit ordinary")
+
+
 def test_mistakes_are_named_and_leave_nothing(nlm):
     save_series(scheme=spiral_scheme(20, 1000, 0))
     assert "dwi.nii: a tensor cannot be fitted to one shell" in nlm("dwi.nii t.nii", 1)
