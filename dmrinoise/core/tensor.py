@@ -19,8 +19,15 @@ IDENTITY = DIAGONAL.astype(np.float32)
 
 _UNIT = 1e-3  # the fit works in µm²/ms, where all seven unknowns are of order one
 _FAINTEST = 1e-3  # of a voxel's brightest sample: what a sample of zero or less counts as
+_COMPONENTS = 6
+_UNKNOWNS = _COMPONENTS + 1  # and log S₀
+# A table is refused if it magnifies noise this much. A lower limit would refuse poor tables that
+# still give a tensor; a higher one would let rounded bvecs in one plane pass for a full set.
 _WORST_CONDITION = 1e3
-_CHUNK_SAMPLES = 2**17
+_CHUNK_SAMPLES = 2**17  # 1 MiB of float64. Fewer cost more calls; more leave the cache
+_LEAST_PIVOT = 1e-12  # of its diagonal entry; a smaller one is float64's rounding
+_MOST_SWEEPS = 12  # only a guard: Jacobi's method converges quadratically
+_DIAGONAL_ENOUGH = 1e-9  # off-diagonal share that is far below the precision of float32 results
 
 
 def to_matrices(tensors: np.ndarray) -> np.ndarray:
@@ -71,7 +78,7 @@ def condition_number(scheme: Scheme) -> float:
     """How unevenly the directions see a tensor: 1.58 for a uniform set, Inf for too few."""
     directions = scheme.bvecs[scheme.is_weighted]
     outer = directions[:, ROWS] * directions[:, COLUMNS] * np.sqrt(MULTIPLICITY)
-    return float(np.linalg.cond(outer)) if len(outer) >= 6 else np.inf
+    return float(np.linalg.cond(outer)) if len(outer) >= _COMPONENTS else np.inf
 
 
 def check_fittable(scheme: Scheme) -> None:
@@ -89,7 +96,7 @@ def check_fittable(scheme: Scheme) -> None:
             "the series, or raise the b0 threshold if they are there with a b-value above it."
         )
     design = _design(steady)
-    if len(design) < 7 or np.linalg.cond(design / np.abs(design).max(0)) > _WORST_CONDITION:
+    if len(design) < _UNKNOWNS or np.linalg.cond(design / np.abs(design).max(0)) > _WORST_CONDITION:
         raise InputError(
             "the gradient table cannot tell the tensor from the unweighted signal. Join a b0 "
             "volume to the series."
@@ -101,7 +108,7 @@ def _factorise(packed: np.ndarray, n: int, factor: np.ndarray) -> None:
     """Cholesky factor of the 7×7 matrix whose lower triangle is ``packed[n]``, with reciprocals
     on its diagonal. They are NaN if the matrix is singular."""
     entry = 0
-    for i in range(7):
+    for i in range(_UNKNOWNS):
         for j in range(i + 1):
             rest = packed[n, entry]
             for k in range(j):
@@ -109,35 +116,37 @@ def _factorise(packed: np.ndarray, n: int, factor: np.ndarray) -> None:
             if j < i:
                 factor[i, j] = rest * factor[j, j]
             else:
-                factor[i, i] = 1 / np.sqrt(rest) if rest > 1e-12 * packed[n, entry] else np.nan
+                regular = rest > _LEAST_PIVOT * packed[n, entry]
+                factor[i, i] = 1 / np.sqrt(rest) if regular else np.nan
             entry += 1
 
 
 @kernel
 def _solve_normal_equations(packed: np.ndarray, sides: np.ndarray) -> None:
     """Replace each right-hand side (N, 7) by its solution."""
-    factor = np.zeros((7, 7))
+    factor = np.zeros((_UNKNOWNS, _UNKNOWNS))
     for n in range(len(sides)):
         _factorise(packed, n, factor)
-        for i in range(7):
+        for i in range(_UNKNOWNS):
             for k in range(i):
                 sides[n, i] -= factor[i, k] * sides[n, k]
             sides[n, i] *= factor[i, i]
-        for i in range(6, -1, -1):
-            for k in range(i + 1, 7):
+        for i in range(_UNKNOWNS - 1, -1, -1):
+            for k in range(i + 1, _UNKNOWNS):
                 sides[n, i] -= factor[k, i] * sides[n, k]
             sides[n, i] *= factor[i, i]
 
 
 @kernel
 def _diagonals_of_inverses(packed: np.ndarray, diagonals: np.ndarray) -> None:
-    factor, column = np.zeros((7, 7)), np.zeros(7)
+    """Into ``diagonals`` (N, 7), the variances of fits that have these normal matrices."""
+    factor, column = np.zeros((_UNKNOWNS, _UNKNOWNS)), np.zeros(_UNKNOWNS)
     for n in range(len(packed)):
         _factorise(packed, n, factor)
-        for j in range(7):
+        for j in range(_UNKNOWNS):
             column[j] = factor[j, j]
             total = column[j] ** 2
-            for i in range(j + 1, 7):
+            for i in range(j + 1, _UNKNOWNS):
                 rest = 0.0
                 for k in range(j, i):
                     rest -= factor[i, k] * column[k]
@@ -147,7 +156,7 @@ def _diagonals_of_inverses(packed: np.ndarray, diagonals: np.ndarray) -> None:
 
 
 def _normal_matrices(weights: np.ndarray, design: np.ndarray) -> np.ndarray:
-    rows, columns = np.tril_indices(7)
+    rows, columns = np.tril_indices(_UNKNOWNS)
     return weights @ (design[:, rows] * design[:, columns])
 
 
@@ -176,11 +185,11 @@ def fit_variance(snr: np.ndarray, scheme: Scheme, *, weighted: bool = True) -> n
     """
     power, design = snr.astype(float) ** 2, _design(scheme)
     if weighted:
-        variances = np.empty((len(snr), design.shape[1]))
+        variances = np.empty((len(snr), _UNKNOWNS))
         _diagonals_of_inverses(_normal_matrices(power, design), variances)
     else:
         variances = _ordinary_variances(power, design)
-    return variances[:, :6] @ MULTIPLICITY * _UNIT**2
+    return variances[:, :_COMPONENTS] @ MULTIPLICITY * _UNIT**2
 
 
 def _fit_logs(
@@ -211,8 +220,8 @@ def fit_rows(
     logs = np.log(np.maximum(rows[lit] / brightest[lit, None], _FAINTEST)).astype(float)
     coefficients = np.nan_to_num(_fit_logs(logs, known[lit], _design(scheme)[used], weighted))
     tensors, s0 = np.zeros((len(rows), 6), np.float32), np.zeros(len(rows), np.float32)
-    tensors[lit] = _UNIT * coefficients[:, :6]
-    gain = np.exp(coefficients[:, 6].clip(max=-np.log(_FAINTEST)))
+    tensors[lit] = _UNIT * coefficients[:, :_COMPONENTS]
+    gain = np.exp(coefficients[:, -1].clip(max=-np.log(_FAINTEST)))
     s0[lit] = brightest[lit] * gain * coefficients.any(1)
     return tensors, s0
 
@@ -274,8 +283,9 @@ def _diagonalise(tensors: np.ndarray, values: np.ndarray, vectors: np.ndarray) -
                 basis[i, j] = basis[j, i] = i == j
                 size += abs(matrix[i, j])
                 entry += 1
-        for _ in range(12):
-            if not abs(matrix[0, 1]) + abs(matrix[0, 2]) + abs(matrix[1, 2]) > 1e-9 * size:
+        for _ in range(_MOST_SWEEPS):
+            off_diagonal = abs(matrix[0, 1]) + abs(matrix[0, 2]) + abs(matrix[1, 2])
+            if not off_diagonal > _DIAGONAL_ENOUGH * size:
                 break
             _jacobi_rotation(matrix, basis, 0, 1, 2)
             _jacobi_rotation(matrix, basis, 0, 2, 1)
@@ -314,4 +324,5 @@ def fractional_anisotropy(values: np.ndarray) -> np.ndarray:
     values = np.maximum(values, 0)
     largest = values.max(-1, keepdims=True)
     shape = np.divide(values, largest, out=np.ones_like(values), where=largest != 0)
-    return np.sqrt((4.5 * shape.var(-1) / (shape**2).sum(-1)).clip(max=1))
+    # FA² = 3/2 Σ(λ − mean)² / Σλ², and that sum of squares is 3 times the variance.
+    return np.sqrt((3 / 2 * 3 * shape.var(-1) / (shape**2).sum(-1)).clip(max=1))

@@ -10,8 +10,12 @@ from dmrinoise.core.jit import kernel
 from dmrinoise.core.simd import LANES, exp_negative, load, minimum, splat, store
 from dmrinoise.methods.lopdwi.paths import Path
 
-# In σ². Leung and Barron (2006) bound the risk of such a mixture at 4; Akaike's weights use 2.
+# In σ². A low one trusts the cut-off that looks best, noise and all; a high one mixes in poor
+# ones. This is midway between Akaike's weights (2) and the 4 for which Leung and Barron (2006)
+# bound the risk of such a mixture.
 TEMPERATURE = 3.0
+_COST_PER_TERM = 2  # in σ²: Mallows' Cp is the energy removed plus 2σ² for each term kept
+_INDEPENDENT = 1e-3  # singular value below which a term only repeats earlier ones
 
 
 class FixedCutoff:
@@ -29,6 +33,7 @@ class FixedCutoff:
         self._matrix = (along_path[np.ix_(path.stops, path.stops)] / repeats).astype(np.float32)
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
+        """The filtered samples (voxels, volumes)."""
         return samples @ self._matrix
 
 
@@ -46,6 +51,7 @@ class AdaptiveCutoff:
         self._first_bands = np.cumsum([0] + [len(each) for each in bands])
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
+        """The filtered samples (voxels, volumes)."""
         padded = np.pad(samples, ((0, -len(samples) % LANES), (0, 0)))
         coefficients = self._basis @ padded.T
         _taper(coefficients, self._edges, self._first_bands)
@@ -77,7 +83,7 @@ def orthogonal_bands(path: Path, degree: int) -> list[np.ndarray]:
         for _ in range(2):  # once leaves rounding errors that the normalisation would magnify
             terms = terms - terms @ basis[:filled].T @ basis[:filled]
         _, sizes, functions = np.linalg.svd(terms, full_matrices=False)
-        if new := int(np.sum(sizes > 1e-3)):
+        if new := int(np.sum(sizes > _INDEPENDENT)):
             basis[filled : filled + new] = functions[:new]
             bands.append(basis[filled : filled + new])
             filled += new
@@ -98,7 +104,7 @@ def _taper(coefficients: np.ndarray, edges: np.ndarray, first_bands: np.ndarray)
         for voxel in range(0, voxels, LANES):
             removed, best = splat(0), splat(np.inf)
             for band in range(last, first - 1, -1):
-                risk = removed + 2 * (edges[band + 1] - edges[first])
+                risk = removed + _COST_PER_TERM * (edges[band + 1] - edges[first])
                 store(scores, band * LANES, risk)
                 best = minimum(best, risk)
                 for row in range(edges[band], edges[band + 1]):

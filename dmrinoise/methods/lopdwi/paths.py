@@ -12,7 +12,12 @@ from dmrinoise.core.scheme import SAME_DIRECTION
 _SKEW = np.linalg.qr(np.sqrt([[2, 3, 5], [17, 7, 13], [11, 23, 19]]))[0]
 _GOLDEN = (1 + np.sqrt(5)) / 2
 _ICOSAHEDRON = [np.roll([0, sign, _GOLDEN], shift) for sign in (1, -1) for shift in range(3)]
+# The six axes through an icosahedron's corners, which lie as far apart as six axes can.
 TOUR_AXES = np.array(_ICOSAHEDRON) @ _SKEW / np.hypot(1, _GOLDEN)
+# Breaks ties between equal steps. Much less would leave them to rounding; much more would
+# lengthen the tour.
+_TILT = 0.01
+_LEAST_SAVING = 1e-9  # above float64's rounding, so that the search for a shorter tour ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +30,7 @@ class Path:
 
 
 def as_acquired(directions: np.ndarray) -> Path:
+    """The open path through directions (N, 3) in the order given, as for a spiral."""
     return Path(directions, np.arange(len(directions)), closed=False)
 
 
@@ -61,16 +67,17 @@ def _wind(directions: np.ndarray, axis: np.ndarray) -> np.ndarray:
     across /= np.linalg.norm(across)
     x, y, z = np.array([across, np.cross(axis, across), axis]) @ directions.T
     azimuth = np.arctan2(y * np.sign(z), x * np.sign(z))
+    # An even spiral of N points on a hemisphere has azimuth ≈ √(2πN) × polar angle.
     wound = np.sqrt(2 * np.pi * len(directions)) * np.arccos(np.abs(z).clip(max=1))
     return np.argsort(azimuth + 2 * np.pi * np.round((wound - azimuth) / (2 * np.pi)))
 
 
 def _untangle(directions: np.ndarray, order: np.ndarray) -> np.ndarray:
     """2-opt: reverse stretches of the tour for as long as that shortens it."""
-    cost = 1 - (directions @ directions.T) ** 2
+    cost = 1 - (directions @ directions.T) ** 2  # sin² of a step, the same for opposite ends
     # Symmetric tables have many equal steps. Without a tilt, rounding would choose among them.
     height = (directions @ _SKEW[2]) ** 2
-    cost += 0.01 * np.subtract.outer(height, height) ** 2
+    cost += _TILT * np.subtract.outer(height, height) ** 2
     tour = np.append(order, order[0])
     shortened = True
     while shortened:
@@ -78,7 +85,7 @@ def _untangle(directions: np.ndarray, order: np.ndarray) -> np.ndarray:
         for first in range(len(order) - 2):
             a, b, c, d = tour[first], tour[first + 1], tour[first + 2 : -1], tour[first + 3 :]
             saving = cost[a, b] + cost[c, d] - cost[a, c] - cost[b, d]
-            if saving.max() > 1e-9:
+            if saving.max() > _LEAST_SAVING:
                 stretch = slice(first + 1, first + 3 + saving.argmax())
                 tour[stretch] = tour[stretch][::-1]
                 shortened = True

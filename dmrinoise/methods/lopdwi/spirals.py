@@ -8,7 +8,13 @@ from scipy import special
 from dmrinoise.core.scheme import Scheme
 
 _FEWEST = 12  # with fewer directions, a shuffled table can pass for a spiral
+# Three limits for a spiral. Looser ones would take an ordinary table for one, and filter it along
+# a rough path; tighter ones would send a real spiral on a tour, which costs little.
 _LONGEST_STEP = np.radians(60)
+_MOST_UNEXPLAINED = 0.1  # of the variance of a direction's place in the order, given its height
+_LEAST_ONE_WAY = 0.98  # net turning about the axis, as a share of all turning
+_ITERATIONS = 60  # far more than either solver needs to reach float64's precision
+_PAPERS_COUNT, _PAPERS_TURN = 82, np.radians(20)  # the uneven spiral of Sepehrband et al. 2015
 
 
 def _on_sphere(polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
@@ -23,11 +29,11 @@ def even_spiral(count: int) -> np.ndarray:
     integral E(θ | −m²), and m makes the step along it equal to the gap between turns, 2π / m.
     """
     slope = np.sqrt(2 * np.pi * count)
-    for _ in range(60):
+    for _ in range(_ITERATIONS):
         slope = np.sqrt(slope * 2 * np.pi * count / special.ellipe(-(slope**2)))
     lengths = (2 * np.arange(count) + 1) * np.pi / slope
     polar = np.full(count, np.pi / 2)
-    for _ in range(60):  # Newton's method, which cannot overshoot from above on a convex curve
+    for _ in range(_ITERATIONS):  # Newton's method, which cannot overshoot down a convex curve
         excess = special.ellipeinc(polar, -(slope**2)) - lengths
         polar -= excess / np.hypot(1, slope * np.sin(polar))
     return _on_sphere(polar, slope * polar)
@@ -39,9 +45,8 @@ def uneven_spiral(count: int) -> np.ndarray:
     The paper turns by 20° for 82 directions; other counts keep its ratio of step to gap.
     """
     steps = np.arange(count)
-    return _on_sphere(
-        (steps + 0.5) * np.pi / (2 * count), steps * np.radians(20) * (82 / count) ** 0.5
-    )
+    polar = (steps + 0.5) * np.pi / (2 * count)
+    return _on_sphere(polar, steps * _PAPERS_TURN * (_PAPERS_COUNT / count) ** 0.5)
 
 
 def spiral_scheme(count: int, bvalue: float, b0_count: int, *, even: bool = True) -> Scheme:
@@ -66,6 +71,6 @@ def is_spiral(directions: np.ndarray) -> bool:
     progress = np.linspace(-1, 1, len(path))
     centred = path - path.mean(0)
     axis = np.linalg.lstsq(centred, progress, rcond=None)[0]
-    climbs = np.var(progress - centred @ axis) < 0.1 * np.var(progress)
+    climbs = np.var(progress - centred @ axis) < _MOST_UNEXPLAINED * np.var(progress)
     turning = np.cross(path[:-1], path[1:]) @ axis
-    return bool(climbs and abs(turning.sum()) > 0.98 * np.abs(turning).sum())
+    return bool(climbs and abs(turning.sum()) > _LEAST_ONE_WAY * np.abs(turning).sum())

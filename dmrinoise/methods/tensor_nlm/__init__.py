@@ -18,8 +18,12 @@ from dmrinoise.noise.model import Noise
 METRICS = ("log-euclidean", "riemannian", "euclidean")
 FITS = ("weighted", "ordinary")
 WINDOWS = {"3x3x3": (1, 1), "5x5x5": (2, 2), "5x5": (2, 0)}  # radii in the slice and across it
-LEAST_SHARE = 0.02  # of a tensor's largest eigenvalue; it allows an FA of 0.98
-_PLANES_AT_ONCE = 8
+# Of a tensor's largest eigenvalue. A smaller share lets one noisy eigenvalue rule the logarithm; a
+# larger one caps FA, which this leaves at 0.98.
+LEAST_SHARE = 0.02
+_PLANES_AT_ONCE = 8  # more repeat less work at a slab's faces, and need more memory
+_H_RANGE = 1e-15, 1e15  # within it, h² and its reciprocal fit in a float32
+_H_SQUARED_RANGE = 1e-30, 1e30
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class TensorNlm:
 
     @property
     def references(self) -> tuple[str, ...]:
+        """The papers to cite."""
         return (references.SU_2014,)
 
     def fit_field(self, series: np.ndarray, scheme: Scheme, noise: Noise, job: Job) -> TensorField:
@@ -102,15 +107,16 @@ class TensorNlm:
         return _spread(filtered, valid[inner]), np.sqrt(h_squared[inner]), repaired
 
     def _h_squared(self, variance: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(N,) for tensors with this error variance (N,) and these eigenvalues (N, 3)."""
         if self.h is not None:
-            h_squared = np.full(len(values), float(np.clip(self.h, 1e-15, 1e15)) ** 2)
+            h_squared = np.full(len(values), float(np.clip(self.h, *_H_RANGE)) ** 2)
         elif self.metric == "euclidean":
             h_squared = 2 * variance  # the expected d² between two noisy copies
         else:
             # The logarithm divides component ij of an error by about √(λᵢλⱼ). It also stretches
             # the error's tail, so half the expected d² does better here.
             h_squared = variance * np.mean(1 / values, axis=1) ** 2
-        return h_squared.clip(1e-30, 1e30)
+        return h_squared.clip(*_H_SQUARED_RANGE)
 
 
 def _repair(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

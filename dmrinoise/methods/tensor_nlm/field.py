@@ -17,8 +17,13 @@ LEAST_DIFFUSIVITY = 1e-3  # µm²/ms; a tensor this small only stands in for a m
 _LARGEST = np.float32(1e30)  # anything above is a marker for "no value", as Inf is
 _FAINTEST = np.float32(0.5)  # in σ: the logarithm of a fainter sample would be an outlier
 # In a flat region the variance is about 3 times the level that ``kernels.roughness`` finds.
-# In tissue, anatomy adds to that level.
+# In tissue, anatomy adds to that level, so a lower factor gives up some smoothing to spare it.
 _VARIANCE_PER_ROUGHNESS = 2.0
+_UNIT_SAMPLE = 100_000  # tensors from which an image's unit is judged
+_UNIT_PERCENTILE = 75  # of their sizes: above a faint background, and below wild fits
+_UNIT_DECADES = 3  # units of diffusivity differ by powers of 1000: m²/s, mm²/s, µm²/ms
+_LOPSIDED = 10  # a condition number some six times that of uniform directions
+_FEWEST_SAMPLES = 7  # six components and S₀
 
 
 def has_value(tensors: np.ndarray) -> np.ndarray:
@@ -48,13 +53,14 @@ class TensorField:
         valid = np.array(job.map(has_value, tensors))
         if not valid.any():
             raise InputError("every tensor is zero or NaN. Give an image that holds tensors.")
-        sample = np.flatnonzero(valid)[:: valid.sum() // 100_000 + 1]
-        typical = np.percentile(np.abs(tensors.reshape(-1, 6)[sample]).max(1), 75)
+        sample = np.flatnonzero(valid)[:: valid.sum() // _UNIT_SAMPLE + 1]
+        typical = np.percentile(np.abs(tensors.reshape(-1, 6)[sample]).max(1), _UNIT_PERCENTILE)
         nearest, variance = np.zeros(valid.shape, np.float32), np.zeros(valid.shape, np.float32)
         job.map(lambda x: kernels.log_nearest(tensors, valid, x, nearest), range(len(valid)))
         job.map(lambda x: kernels.roughness(nearest, x, variance), range(len(valid)))
         variance *= _VARIANCE_PER_ROUGHNESS
-        return cls(tensors, variance, 1000.0 ** round(float(np.log10(typical)) / 3))
+        steps = round(float(np.log10(typical)) / _UNIT_DECADES)
+        return cls(tensors, variance, (10.0**_UNIT_DECADES) ** steps)
 
     @classmethod
     def from_series(
@@ -87,7 +93,7 @@ class TensorField:
 
 
 def _warn_if_lopsided(scheme: Scheme, job: Job) -> None:
-    if (condition := tensor.condition_number(scheme)) > 10:
+    if (condition := tensor.condition_number(scheme)) > _LOPSIDED:
         job.warn(
             f"The directions barely determine a tensor (condition number {condition:.0f}; a "
             "uniform set has 1.6). FA and directions will be mostly noise, even after filtering."
@@ -112,9 +118,9 @@ def _as_rician(rows: np.ndarray, sigma: np.ndarray, coils: float) -> np.ndarray:
     """
     present = _is_sample(rows)
     count = present.sum(1, keepdims=True)
-    present |= (rows == 0) & (count > 0) & (count < 7)
+    present |= (rows == 0) & (count > 0) & (count < _FEWEST_SAMPLES)
     snr = np.where(present, rows, np.float32(np.nan)) / sigma[:, None]
-    if coils > 1:
+    if coils > 1:  # each channel adds 2σ² to the mean square
         snr = np.sqrt(np.maximum(snr * np.abs(snr) - np.float32(2 * coils - 2), 0))
     return np.maximum(snr, _FAINTEST)
 

@@ -7,6 +7,9 @@ import numpy as np
 from dmrinoise.core.jit import helper, kernel
 
 _FARTHEST = 16.0  # d²/h² at which a weight falls below float32's precision
+_RIEMANNIAN, _EUCLIDEAN = 1, 2  # places in ``METRICS``
+_TINY = 1e-60  # keeps the logarithm finite where two neighbours are equal
+_HUGE = 1e36  # a level that still fits in a float32 when it is scaled to a variance
 
 
 @helper
@@ -53,6 +56,7 @@ def _riemannian_squared(a: tuple[float, ...], b: tuple[float, ...]) -> float:
     mean = _trace_of_product(adjugate_a, b) * scale
     pairs = 3 * _trace_of_product(adjugate_b, a) * scale
     product = _trace_of_product(adjugate_b, b) * scale
+    # The largest root of λ³ − 3·mean·λ² + pairs·λ − product, by Viète's trigonometric formula.
     radius = np.sqrt(max(mean * mean - pairs / 3, 1e-30))
     cosine = (mean**3 + (product - mean * pairs) / 2) / radius**3
     largest = mean + 2 * radius * np.cos(np.arccos(min(max(cosine, -1.0), 1.0)) / 3)
@@ -83,7 +87,7 @@ def average_similar(
     ``metric`` is 0 for log-Euclidean, 1 for Riemannian and 2 for Euclidean. ``radii`` are the
     window's in the slice and across it. ``h_squared`` is zero where there is no tensor.
     """
-    compared, total = tensors if metric == 2 else logs, np.empty(6)
+    compared, total = tensors if metric == _EUCLIDEAN else logs, np.empty(6)
     for y in range(logs.shape[1]):
         for z in range(logs.shape[2]):
             if h_squared[x, y, z] == 0:
@@ -98,7 +102,8 @@ def average_similar(
                         if h_squared[a, b, c] == 0 or (a == x and b == y and c == z):
                             continue
                         gap = scale * _frobenius_squared(centre, _components(compared, a, b, c))
-                        if metric == 1 and gap < _FARTHEST:  # never less than the log-Euclidean
+                        # The Riemannian distance is never less than the log-Euclidean one.
+                        if metric == _RIEMANNIAN and gap < _FARTHEST:
                             gap = scale * _riemannian_squared(
                                 _components(tensors, x, y, z), _components(tensors, a, b, c)
                             )
@@ -124,7 +129,7 @@ def log_nearest(tensors: np.ndarray, valid: np.ndarray, x: int, nearest: np.ndar
                             gap = _frobenius_squared(centre, _components(tensors, a, b, c))
                             least = min(least, gap)
             known = valid[x, y, z] and least < np.inf
-            nearest[x, y, z] = np.log(least / 2 + 1e-60) if known else np.nan
+            nearest[x, y, z] = np.log(least / 2 + _TINY) if known else np.nan
 
 
 @kernel
@@ -139,4 +144,4 @@ def roughness(nearest: np.ndarray, x: int, levels: np.ndarray) -> None:
                         if not np.isnan(nearest[a, b, c]):
                             total += nearest[a, b, c]
                             count += 1
-            levels[x, y, z] = min(np.exp(total / count), 1e36) if count else 0
+            levels[x, y, z] = min(np.exp(total / count), _HUGE) if count else 0
