@@ -29,6 +29,7 @@ _FLOAT32, _FLOAT64 = 4, 8
 
 # What a run holds at its peak, from measured runs of every method. Figures that are too low let a
 # job be killed half way; figures that are too high refuse one that would fit.
+_LIBRARIES = 450 * _MB  # of address space alone, which only a ulimit counts
 _PROGRAM = 250 * _MB  # Python, its libraries and the compiler
 _PER_THREAD = 100 * _MB  # a batch of patches
 _COPIES_OF_SERIES = 2.2
@@ -172,3 +173,17 @@ def check_memory(
 ) -> None:
     """Refuse work that needs more bytes than the job has, whatever its threads."""
     threads_that_fit(lambda _: needed, 1, environment, root)
+
+
+def check_room_to_load() -> None:
+    """Refuse a ulimit that is too low to load the numerical libraries, before that is tried.
+
+    OpenBLAS retries a failed allocation for ever, and the process then heeds no signal.
+    """
+    for limit in _process_limits(_ROOT):
+        if limit.size < _LIBRARIES:
+            least = _LIBRARIES + _PROGRAM + _PER_THREAD
+            raise InputError(
+                f"dmrinoise needs about {least / _GB:.2f} GB of memory or more but this job has "
+                f"{limit.size / _GB:.2f} GB ({limit.origin}). Ask for more memory."
+            )

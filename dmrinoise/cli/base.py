@@ -75,10 +75,12 @@ class Command(click.Command):
             raise click.UsageError(str(error), ctx) from None
 
     def invoke(self, ctx: click.Context) -> None:
+        from dmrinoise.resources import check_room_to_load
         from dmrinoise.workflows.requests import UsageError
 
         console = ctx.ensure_object(Console)
         try:
+            check_room_to_load()
             self._run(self.build_request(ctx), console)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise

@@ -17,6 +17,7 @@ from dmrinoise.io.compression import CUT_SHORT, open_stream
 Header = Any  # a Nifti1Header or a Nifti2Header
 
 MOST_VOLUMES = 20_000
+LONGEST_AXIS = 32_767  # as in NIfTI-1
 MOST_VOXELS = 2**31  # in one volume
 MOST_SAMPLES = 2**36  # in the whole image
 # A quaternion that is too long by between these two was rounded; by more, it is corrupt.
@@ -58,11 +59,12 @@ def _check_size(header: Header) -> None:
     if not 1 <= header["dim"][0] <= 7 or min(shape := header.get_data_shape()) < 1:
         raise InputError(_DAMAGED.format(f"dimensions {header['dim'].tolist()}"))
     voxels, volumes = math.prod(shape[:3]), math.prod(shape[3:])
-    if voxels > MOST_VOXELS or volumes > MOST_VOLUMES or voxels * volumes > MOST_SAMPLES:
+    too_many = voxels > MOST_VOXELS or volumes > MOST_VOLUMES or voxels * volumes > MOST_SAMPLES
+    if too_many or max(shape[:3]) > LONGEST_AXIS:
         raise InputError(
             f"declares {describe_shape(shape)} values, past the limit of {MOST_VOLUMES:,} volumes, "
-            f"{MOST_VOXELS:,} voxels each and {MOST_SAMPLES:,} values in all. If the header is "
-            "not corrupt, crop or split the image."
+            f"{MOST_VOXELS:,} voxels each, {LONGEST_AXIS:,} along an axis and {MOST_SAMPLES:,} "
+            "values in all. If the header is not corrupt, crop or split the image."
         )
 
 

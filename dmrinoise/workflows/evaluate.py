@@ -34,7 +34,8 @@ from dmrinoise.workflows.series import InputSeries
 if TYPE_CHECKING:
     from dmrinoise.evaluation.report.sections import Section
 
-_VALUES_PER_VOXEL = 30  # float32 values in the tensors, their maps and the peaks, of two images
+# Tensors, their maps and the peaks of two images, as float32, if every voxel holds fibres.
+_VALUES_PER_VOXEL = 100
 
 
 def evaluate(request: EvaluateRequest, reporter: Reporter) -> list[Figures]:

@@ -125,6 +125,19 @@ def test_a_write_that_fails_half_way_leaves_the_earlier_result(folder):
     assert contents(folder) == before
 
 
+@pytest.mark.parametrize("megabytes", [400, 500])
+def test_too_little_address_space_is_refused_rather_than_run_into(folder, megabytes):
+    limit = (megabytes * 2**20,) * 2
+    done = subprocess.run(
+        LINE,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, limit),
+        capture_output=True,
+        text=True,
+        timeout=60,
+    )
+    assert (done.returncode, "GB (ulimit -v). Ask for more" in done.stderr) == (1, True)
+
+
 @needs("unshare")
 def test_a_full_disk(folder):
     (folder / "disk").mkdir()

@@ -243,6 +243,7 @@ PACKED = gzip.compress(GOOD)
         (GOOD[:70] + b"\x80\x00" + GOOD[72:], "RGB"),
         (header_claiming((30000, 30000, 30000, 21)), "limit"),
         (header_claiming((2, 2, 2, 20001)), "limit"),
+        (header_claiming((40000, 1, 1, 2), nib.Nifti2Header), "along an axis"),
         (header_claiming((2**40,) * 4, nib.Nifti2Header), "limit"),
         (gzip.compress(header_claiming((500, 500, 500, 100))), "truncated"),
     ],
