@@ -29,9 +29,10 @@ complete -c dmrinoise -n '__dmrinoise_in ""' -l version -d 'Show the version and
 complete -c dmrinoise -n '__dmrinoise_in ""' -s h -l help -d 'Show the help and exit'
 
 complete -c dmrinoise -n '__dmrinoise_in xqnlm' -a '(__dmrinoise_paths .nii .nii.gz .hdr .img)'
-complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l variant -x -a 'guided chen2019 chen2016' -d 'guided finds its matches in a first, low-rank (PCA) estimate'
+complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l detail -x -d 'From 0 to 1'
+complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l variant -x -a 'guided chen2019 chen2016' -d 'guided filters groups of patches that match in a first, low-rank (PCA) estimate'
 complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l search-radius -x -d 'How far to look for matches, in voxels'
-complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l beta -x -d 'β of the bandwidth h² = 2βσ²|M|'
+complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l beta -x -d 'β of the bandwidth h² = 2βσ²|M|, within which patches match'
 complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l sigma-b -x -d 'How fast a match\'s weight falls between shells, in units of √b'
 complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l patch-angle -x -d 'The radius of a patch in q-space, in degrees'
 complete -c dmrinoise -n '__dmrinoise_in xqnlm' -l search-angle -x -d 'How far to look for matches in q-space, in degrees'
@@ -57,6 +58,7 @@ complete -c dmrinoise -n '__dmrinoise_in xqnlm' -s v -l verbose -d 'Also show th
 complete -c dmrinoise -n '__dmrinoise_in xqnlm' -s h -l help -d 'Show the help and exit'
 
 complete -c dmrinoise -n '__dmrinoise_in lowrank' -a '(__dmrinoise_paths .nii .nii.gz .hdr .img)'
+complete -c dmrinoise -n '__dmrinoise_in lowrank' -l detail -x -d 'From 0 to 1'
 complete -c dmrinoise -n '__dmrinoise_in lowrank' -l bval -x -a '(__dmrinoise_paths bval bvals .txt)' -d 'FSL b-values'
 complete -c dmrinoise -n '__dmrinoise_in lowrank' -l bvec -x -a '(__dmrinoise_paths bvec bvecs .txt)' -d 'FSL directions'
 complete -c dmrinoise -n '__dmrinoise_in lowrank' -l grad -x -a '(__dmrinoise_paths .b .grad .txt)' -d 'An MRtrix gradient table, in scanner coordinates, instead of --bval and --bvec'

@@ -1,29 +1,93 @@
-"""From a raw series to its noise or its denoised form: the steps that every method shares."""
+"""From a raw series to its noise or its denoised form: the steps that every method shares.
+
+What each method does in between is in ``methods/``; the default's steps are in ``methods/steps``.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Workspace
+from dmrinoise.core.scan import Dropout, Scan
 from dmrinoise.core.scheme import Scheme
+from dmrinoise.core.workspace import Workspace
+from dmrinoise.errors import InputError
+from dmrinoise.guard import Comparison, Guard, describe_fault
 from dmrinoise.methods.base import Method
+from dmrinoise.methods.lowrank import LowRank
+from dmrinoise.noise.dropouts import find_dropouts
 from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
-from dmrinoise.resources import memory_needed  # noqa: F401 - the commands call it by this name
+from dmrinoise.noise.positive import make_positive
 
-_LEAST_MAGNITUDE = 0.01  # in σ; later tools take logarithms, and zero means "no data"
+# In σ. A paper's result is only kept above zero, since later tools take logarithms.
+_LEAST_PUBLISHED = 0.01
+# If our own estimates spoil the result: remove no floor, and read σ from the tissue alone.
+_SAFE_NOISE = NoiseOptions(coils=0.0, estimator="mppca")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a run found and did, beside its result.
+
+    method: the one that ran, which is lowrank if the series has no directions.
+    comparisons: the guard's figures.
+    verdict: "passed"; "fell back", to a safe noise model; or "warned", of the user's options.
+    """
+
+    method: Method
+    noise: Noise
+    dropouts: tuple[Dropout, ...]
+    comparisons: list[Comparison]
+    verdict: str = "passed"
 
 
 def measure_noise(
     series: np.ndarray, scheme: Scheme | None, options: NoiseOptions, job: Job
 ) -> Noise:
-    """The noise of a writable C-ordered float32 series (X, Y, Z, V), which ends up unchanged."""
+    """The noise of a writable C-ordered float32 series (X, Y, Z, V).
+
+    The series ends up unchanged, except that integers which had wrapped around are mended.
+    """
     workspace = Workspace(series, scheme, job)
     try:
         return describe_noise(workspace.scan, options, job)
     finally:
         workspace.restore()
+
+
+def _denoise_once(
+    series: np.ndarray, scheme: Scheme | None, method: Method, options: NoiseOptions, job: Job
+) -> Outcome:
+    # Set aside what is not data.
+    workspace = Workspace(series, scheme, job)
+    scan = workspace.scan
+    method = _method_for(scan, method, job)
+    guard = Guard(scan)
+
+    # Describe the noise, and find the drop-outs.
+    noise = describe_noise(scan, options, job)
+    scales = noise.volume_scales(scan.numbers)
+    scan.dropouts = find_dropouts(scan, job)
+    if scan.scheme is not None and noise.volume_groups:
+        scan.scheme = replace(scan.scheme, runs=scales)
+
+    # Filter, in units of σ.
+    _rescale(scan, noise, np.divide, job)
+    method.apply(scan, noise, job)
+    if noise.coils and method.is_published:
+        job.map(lambda plane: np.maximum(plane, _LEAST_PUBLISHED, out=plane), scan.data)
+    elif noise.coils and not method.signed:
+        make_positive(scan, job)
+    _rescale(scan, noise, np.multiply, job)
+
+    # Hold the result against the input, and put back what was set aside.
+    comparisons = guard.compare(noise, signed=method.signed)
+    workspace.restore()
+    return Outcome(method, noise, scan.dropouts, comparisons)
 
 
 def denoise(
@@ -32,24 +96,65 @@ def denoise(
     method: Method,
     options: NoiseOptions,
     job: Job,
-) -> Noise:
-    """Denoise a C-ordered float32 series (X, Y, Z, V) in place; return the noise it had."""
-    workspace = Workspace(series, scheme, job)
-    scan = workspace.scan
-    if method.needs_table:
+    reload: Callable[[], np.ndarray],
+) -> Outcome:
+    """Denoise a C-ordered float32 series (X, Y, Z, V) in place, or raise ``InputError``.
+
+    ``reload`` gives the series' values anew. It is called only if the guard rejects the result.
+    """
+    outcome = _denoise_once(series, scheme, method, options, job)
+    if not (fault := describe_fault(outcome.comparisons)):
+        return outcome
+    if flags := ", ".join(options.flags + outcome.method.flags):
+        job.warn(f"The result is probably spoilt: {fault}. Try it without {flags}.")
+        return replace(outcome, verdict="warned")
+    first = f"σ {outcome.noise.median_sigma:.4g} and {outcome.noise.coils:g} coils"
+    series[...] = reload()
+    outcome = _denoise_once(series, scheme, method, _SAFE_NOISE, job)
+    if describe_fault(outcome.comparisons):
+        raise InputError(
+            f"the result was spoilt, and is not kept: {fault}. The noise was read as {first}, and "
+            "a simpler model did no better. Check that this is a raw diffusion series; or give "
+            "--sigma and --coils."
+        )
+    job.warn(
+        f"With the noise as it was first read, {first}, {fault}. The scan was denoised again with "
+        "a safer model, so its noise floor stays. If you know them, give --sigma and --coils."
+    )
+    noise = replace(outcome.noise, coils_source="guard")
+    return replace(outcome, noise=noise, verdict="fell back")
+
+
+def _method_for(scan: Scan, method: Method, job: Job) -> Method:
+    """The method itself, or lowrank if it works on directions and the scan has none."""
+    if not method.needs_table:
+        return method
+    if scan.table.is_weighted.any():
         method.check(scan.table)
-    noise = describe_noise(scan, options, job)
-    scan.data /= noise.sigma[..., None]
-    method.apply(scan, noise, job)
-    least = _LEAST_MAGNITUDE if noise.coils and not method.signed else -np.inf
+        return method
+    job.warn("No volume has a diffusion direction, so the series was denoised with lowrank.")
+    detail = getattr(method, "detail", None)
+    stand_in = LowRank() if detail is None else LowRank(detail)
+    job.resolved.update(method="lowrank", detail=stand_in.detail)
+    return stand_in
 
-    def from_sigmas(x: int) -> None:
-        np.maximum(scan.data[x], least, out=scan.data[x])
-        scan.data[x] *= noise.sigma[x, ..., None]
 
-    job.map(from_sigmas, range(len(scan.data)))
-    workspace.restore()
-    return noise
+def _rescale(scan: Scan, noise: Noise, operation: np.ufunc, job: Job) -> None:
+    scales = noise.volume_scales(scan.numbers) if noise.volume_groups else np.float32(1)
+
+    def plane(x: int) -> None:
+        operation(scan.data[x], noise.sigma[x, ..., None] * scales, out=scan.data[x])
+
+    job.map(plane, range(len(scan.data)))
+
+
+def warn_if_no_b0_to_keep(scheme: Scheme, job: Job) -> None:
+    """For --keep-b0. Some scanners give their b0s a b-value above the usual threshold."""
+    if not scheme.is_b0.any():
+        job.warn(
+            f"--keep-b0 found no b0 to keep: the lowest b-value is {scheme.bvals.min():g}. If "
+            f"those volumes are the b0s, raise --b0-threshold from {scheme.b0_threshold:g}."
+        )
 
 
 def put_back(

@@ -48,6 +48,10 @@ GAVISH_DONOHO_2017 = (
     "Gavish M, Donoho DL. Optimal shrinkage of singular values. "
     "IEEE Trans Inf Theory 2017;63:2137-2152."
 )
+DABOV_2007 = (
+    "Dabov K, Foi A, Katkovnik V, Egiazarian K. Image denoising by sparse 3-D transform-domain "
+    "collaborative filtering. IEEE Trans Image Process 2007;16:2080-2095."
+)
 EICHNER_2015 = (
     "Eichner C, Cauley SF, Cohen-Adad J, et al. Real diffusion-weighted MRI enabling true signal "
     "averaging and increased diffusion contrast. NeuroImage 2015;122:373-384."

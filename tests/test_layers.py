@@ -15,6 +15,7 @@ LAYERS = [
     {"evaluation"},
     {"api"},
     {"pipeline"},
+    {"guard"},
     {"methods"},
     {"noise"},
     {"core"},

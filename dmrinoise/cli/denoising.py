@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dmrinoise.cli import options
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, option
-from dmrinoise.cli.values import NEW_IMAGE
+from dmrinoise.cli.values import NEW_IMAGE, Number
 
 if TYPE_CHECKING:
     from dmrinoise.workflows.requests import (
@@ -17,6 +17,15 @@ if TYPE_CHECKING:
         RunOptions,
         SeriesOptions,
     )
+
+detail_option = option(
+    Heading.MAIN,
+    "--detail",
+    type=Number(0, 1),
+    help="From 0 to 1. At 1, faint lesions, thin tracts and the scan's full resolution are kept. "
+    "At 0 the error is least and faint detail is smoothed, which suits a very noisy scan. "
+    "Default: 1.",
+)
 
 
 def denoising_options(command: options.CommandFunction) -> options.CommandFunction:

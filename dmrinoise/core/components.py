@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -66,8 +68,10 @@ def _smooth_and_rough(scheme: Scheme | None, volumes: int) -> tuple[np.ndarray, 
     """Orthonormal bases of the low-order harmonics on every shell, and of the rest."""
     if scheme is None:
         return np.eye(volumes), np.empty((volumes, 0))
-    kernel = np.outer(scheme.is_b0, scheme.is_b0).astype(float)
-    for shell in scheme.shells:  # cosⁿ spans the even harmonics up to order n
+    kernel = np.zeros((volumes, volumes))
+    for repeats in scheme.by_run(scheme.group_by_b(~scheme.is_weighted)):
+        kernel[np.ix_(repeats, repeats)] = 1
+    for shell in scheme.by_run(scheme.shells):  # cosⁿ spans the even harmonics up to order n
         kernel[np.ix_(shell, shell)] = np.cos(scheme.angles[np.ix_(shell, shell)]) ** _SMOOTH_ORDER
     values, vectors = np.linalg.eigh(kernel)
     return vectors[:, values > 1e-6], vectors[:, values <= 1e-6]
@@ -97,7 +101,8 @@ class Subspace:
     def __init__(
         self, series: np.ndarray, valid: np.ndarray, scheme: Scheme | None, job: Job
     ) -> None:
-        self._job, self._basis = job, None
+        self._job = job
+        self._basis: Any = None
         self.columns = volumes = series.shape[-1]
         if volumes <= _SHORT_SERIES:
             return
@@ -109,13 +114,14 @@ class Subspace:
         self._basis = np.ascontiguousarray(np.hstack([first, second, third]), np.float32)
         self.columns = self._basis.shape[1]
 
-    def enter(self, series: np.ndarray) -> None:
-        if self._basis is not None:
-            self._turn(series, self._basis)
-
-    def leave(self, series: np.ndarray) -> None:
-        if self._basis is not None:
-            self._turn(series, self._basis.T)
+    @contextmanager
+    def holding(self, *series: np.ndarray) -> Iterator[None]:
+        """Within the block these series are in the subspace. They come back without the rest."""
+        for each in series if self._basis is not None else ():
+            self._turn(each, self._basis)
+        yield
+        for each in series if self._basis is not None else ():
+            self._turn(each, self._basis.T)
 
     def _turn(self, series: np.ndarray, matrix: np.ndarray) -> None:
         def turn(plane: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
-from dmrinoise.core.planes import Emit, PlaneSums
+from dmrinoise.core.planes import PlaneSums, PlaneWriter
 
 Size = tuple[int, ...]
 _BATCH = 64  # four rounds of the eigensolver, and small enough to stay in cache
@@ -107,20 +107,20 @@ class Patches:
         self,
         filtered: Callable[[np.ndarray], Filtered],
         columns: int,
-        emit: Emit,
+        write_plane: PlaneWriter,
         job: Job,
         stage: str | None = None,
     ) -> None:
-        """Average ``filtered(voxels)`` over the patches; ``emit(x, plane)`` each finished plane.
+        """Average ``filtered(voxels)`` over the patches, and write each plane once it is whole.
 
-        Only a few planes are held at a time. No patch reads a plane once it has been emitted, so
-        ``emit`` may overwrite the series that ``filtered`` reads.
+        Only a few planes are held at a time. No patch reads a plane once it has been written, so
+        ``write_plane`` may overwrite the series that ``filtered`` reads.
         """
         area = self.valid[0].size
         depth = self.size[0] + max(int(b[-1] // area - b[0] // area) for b in self.batches)
 
         def average(x: int, plane: np.ndarray) -> None:
-            emit(x, plane[..., :-1] / np.maximum(plane[..., -1:], np.float32(1e-30)))
+            write_plane(x, plane[..., :-1] / np.maximum(plane[..., -1:], np.float32(1e-30)))
 
         sums = PlaneSums(self.valid.shape, depth, columns + 1, average)
 

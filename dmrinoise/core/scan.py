@@ -1,152 +1,89 @@
-"""The part of a series that can be worked on, and the way back to the whole series."""
+"""A series without gaps, as the noise estimators and the methods see it."""
 
 from __future__ import annotations
 
-import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from dmrinoise.core.bands import Band, find_bands
 from dmrinoise.core.job import Job
+from dmrinoise.core.samples import sample_rows
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 
-_LARGEST = np.float32(1e30)  # anything above is a marker for "no value", as Inf is
+# Of the voxels that hold data. A head fills about a third of a field of view with its air intact.
+_BRIGHT_SHARE = 0.3
+_FEWEST_COMPLETE = 0.1  # with a smaller share of complete voxels, the filled-in ones are used too
+
+
+@dataclass(frozen=True)
+class Dropout:
+    """A slice of one volume that has lost signal. The indices count from 0.
+
+    axis: the voxel axis across the slices.
+    volume: its number in the whole series.
+    signal_left: the slice's level as a share of what it should be.
+    """
+
+    axis: int
+    slice: int
+    volume: int
+    signal_left: float
 
 
 @dataclass
 class Scan:
-    """A series without gaps, ready to be filtered in place."""
+    """A series without gaps, ready to be filtered in place.
 
-    data: np.ndarray  # (X, Y, Z, V) float32 in C order, finite; zero where not valid
-    valid: np.ndarray  # (X, Y, Z) voxels that hold data
-    complete: np.ndarray  # (X, Y, Z) valid voxels in which no sample had to be filled in
+    data: (X, Y, Z, V) float32 in C order, finite; zero where not valid.
+    valid: (X, Y, Z) the voxels that hold data.
+    complete: (X, Y, Z) the valid voxels in which no sample had to be filled in.
+    numbers: (V,) each volume's number in the whole series, of which some may have been set aside.
+    dropouts: the slices that are known to have lost signal.
+
+    These describe the values that it was made with, and do not follow later changes:
+
+    usable: (X, Y, Z) the voxels to measure on.
+    brightness: (X, Y, Z) the mean over the volumes.
+    bright: (X, Y, Z) the brightest of the usable voxels, which are taken for tissue.
+    tissue: (X, Y, Z) those, and the dimmer voxels that are more than half as bright.
+    levels: (V,) each volume's mean over the bright voxels.
+    bands: the volumes, sorted into groups of like contrast.
+    """
+
+    data: np.ndarray
+    valid: np.ndarray
+    complete: np.ndarray
     scheme: Scheme | None = None
+    numbers: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    dropouts: tuple[Dropout, ...] = ()
+
+    def __post_init__(self) -> None:
+        volumes = self.data.shape[-1]
+        if not len(self.numbers):
+            self.numbers = np.arange(volumes)
+        mostly_complete = self.complete.sum() >= _FEWEST_COMPLETE * self.valid.sum()
+        self.usable = self.complete if mostly_complete else self.valid
+        mean = self.data.reshape(-1, volumes) @ np.full(volumes, 1 / volumes, np.float32)
+        self.brightness = mean.reshape(self.valid.shape)
+        self.bright = self.brightest(_BRIGHT_SHARE)
+        self.tissue = self.usable & (self.brightness > self.brightness[self.bright].mean() / 2)
+        self.levels = sample_rows(self.data, self.bright).mean(0)
+        self.bands: list[Band] = find_bands(self.scheme, self.levels)
+
+    def brightest(self, share: float) -> np.ndarray:
+        """(X, Y, Z) this share of the usable voxels."""
+        least = np.quantile(self.brightness[self.usable], 1 - share)
+        return self.usable & (self.brightness >= least)
+
+    def replace_values(self, values: np.ndarray, job: Job) -> None:
+        """Copy values into ``data``, which must keep its place in memory."""
+        job.map(lambda x: np.copyto(self.data[x], values[x]), range(len(values)))
 
     @property
     def table(self) -> Scheme:
+        """The scheme, for a method that cannot do without."""
         if self.scheme is None:
             raise InputError("this method needs a gradient table. Give b-values and directions.")
         return self.scheme
-
-
-def _zeroed(volume: np.ndarray) -> np.ndarray:
-    """Zeros that fill a 2×2 square in a slice. A lone zero is a small value, rounded."""
-    zero = volume == 0
-    square = zero[1:, 1:] & zero[1:, :-1] & zero[:-1, 1:] & zero[:-1, :-1]
-    zeroed = np.zeros_like(zero)
-    for x in (np.s_[1:], np.s_[:-1]):
-        for y in (np.s_[1:], np.s_[:-1]):
-            zeroed[x, y] |= square
-    return zeroed
-
-
-class Workspace:
-    """Turns a series into a ``Scan`` within its own memory, and back.
-
-    Derived and blank volumes are set aside, a volume stored twice is worked on once, and missing
-    samples (NaN, Inf, zeroed regions) are filled in. ``restore`` puts them all back.
-    """
-
-    def __init__(self, series: np.ndarray, scheme: Scheme | None, job: Job) -> None:
-        self._series, self._job = series, job
-        self._gaps = job.map(self._find_gaps, range(len(series)))
-        levels, fingerprints = self._survey()
-        used = levels > 0
-        if scheme is not None:
-            used &= ~scheme.is_derived
-            _warn_of(job, scheme.is_derived, "b > 0 but no direction (a trace image or a b0)")
-        _warn_of(job, levels == 0, "no signal")
-        if not used.any():
-            raise InputError(
-                "there is no signal to work on: every volume is zero, constant or lacks a "
-                "direction. Check that this is the diffusion series and its own table."
-            )
-        self._passed, self._passed_values = ~used, series[..., ~used]
-        first = {fingerprints[v]: v for v in np.flatnonzero(used)[::-1]}
-        volumes = np.array(sorted(first.values()))
-        if len(volumes) < used.sum():
-            job.warn("Some volumes are exact copies of others; each was denoised once.")
-        self._columns = np.searchsorted(volumes, [first.get(f, 0) for f in fingerprints])
-        self.scan = self._compact(volumes, levels[volumes])
-        self.scan.scheme = None if scheme is None else scheme.subset(volumes)
-        if not np.isfinite(np.concatenate([odd for *_, odd in self._gaps])).all():
-            job.warn("The series holds NaN or Inf. They stay where they are and affect no others.")
-
-    def _find_gaps(self, x: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For one plane: packed bits of the missing samples and of the non-zero ones among them,
-        and the values of the latter."""
-        plane, low = self._series[x], max(x - 1, 0)
-        odd = ~(np.abs(plane) < _LARGEST)
-        missing = odd | _zeroed(self._series[low : x + 2])[x - low] | ~plane.any(-1, keepdims=True)
-        values = plane[odd]
-        return np.packbits(missing), np.packbits(odd if values.size else False), values
-
-    def _unpack(self, bits: np.ndarray) -> np.ndarray:
-        shape = self._series.shape[1:]
-        return np.unpackbits(bits, count=int(np.prod(shape))).view(bool).reshape(shape)
-
-    def _survey(self) -> tuple[np.ndarray, list[bytes]]:
-        """Each volume's mean magnitude (0 if it is constant) and a fingerprint of its values."""
-
-        def plane_sums(x: int) -> np.ndarray:
-            missing = self._unpack(self._gaps[x][0]).reshape(-1, self._series.shape[-1])
-            rows = self._series[x].reshape(missing.shape)
-            known = np.where(missing, np.float32(0), rows)
-            bits = known.view(np.uint32)
-            mix = np.arange(1, 2 * len(rows), 2, dtype=np.uint32)[:, None]
-            low = np.where(missing, _LARGEST, rows).min(0)
-            high = np.where(missing, -_LARGEST, rows).max(0)
-            checksum = ((bits ^ (bits >> 15)) * mix).sum(0, dtype=np.uint32)
-            return np.stack(
-                [np.abs(known).sum(0, np.float64), (~missing).sum(0), low, high, checksum]
-            )
-
-        total, count, low, high, checksums = np.stack(
-            self._job.map(plane_sums, range(len(self._series))), axis=1
-        )
-        levels = np.where(low.min(0) < high.max(0), total.sum(0) / count.sum(0).clip(1), 0)
-        prints = np.concatenate([total, checksums]).T
-        return levels, [hashlib.sha256(row.tobytes()).digest() for row in prints]
-
-    def _compact(self, volumes: np.ndarray, levels: np.ndarray) -> Scan:
-        shape = (*self._series.shape[:3], len(volumes))
-        data = self._series.reshape(-1)[: np.prod(shape)].reshape(shape)
-        if data.shape != self._series.shape:
-            for x, plane in enumerate(self._series):
-                data[x] = plane[..., volumes]
-        valid, complete = np.empty(shape[:3], bool), np.empty(shape[:3], bool)
-
-        def fill(x: int) -> None:
-            missing = self._unpack(self._gaps[x][0])[..., volumes]
-            valid[x], complete[x] = ~missing.all(-1), ~missing.any(-1)
-            rows, gaps = data[x][~complete[x]], missing[~complete[x]]
-            rows[gaps] = 0
-            brightness = rows.sum(1) / np.maximum(~gaps @ levels, levels.min())
-            data[x][~complete[x]] = np.where(gaps, brightness[:, None] * levels, rows)
-
-        self._job.map(fill, range(len(data)))
-        return Scan(data, valid, complete)
-
-    def restore(self) -> np.ndarray:
-        """The whole series, with the scan's present values. The scan is unusable afterwards."""
-        series, data = self._series, self.scan.data
-        if data.shape != series.shape:
-            for x in reversed(range(len(series))):
-                series[x] = data[x].take(self._columns, axis=-1, mode="clip")
-        series[..., self._passed] = self._passed_values
-
-        def reopen(x: int) -> None:
-            missing, odd, values = self._gaps[x]
-            series[x][self._unpack(missing)] = 0
-            if values.size:
-                series[x][self._unpack(odd)] = values
-
-        self._job.map(reopen, range(len(series)))
-        return series
-
-
-def _warn_of(job: Job, volumes: np.ndarray, cause: str) -> None:
-    if volumes.any():
-        numbers = ", ".join(str(v) for v in np.flatnonzero(volumes))
-        job.warn(f"Passed through untouched, having {cause}: volume {numbers} (counting from 0).")

@@ -14,16 +14,23 @@ B0_THRESHOLD = 50.0
 SAME_DIRECTION = np.radians(1.0)
 _SHELL_GAP = 1.5  # in √b: 95 s/mm² at b = 1000, 21 at b = 50
 _SHELL_WIDTH = 4.0  # in √b; a wider run of b-values is a ramp, and is cut into pieces
-_FEWEST_ON_A_SHELL = 6
+FEWEST_ON_A_SHELL = 6  # a tensor needs six directions
+_ON_DENSE_SHELLS = 0.8  # the share of the volumes that must lie on such shells, if it is no grid
+_NO_DIRECTION = 1e-3  # a shorter vector is a zero, printed with rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """b-values (V,) in s/mm² and directions (V, 3), of unit length or zero."""
+    """b-values (V,) in s/mm² and directions (V, 3), of unit length or zero.
+
+    runs: (V,) labels of groups of volumes that differ in σ or gain. Their values cannot be
+        averaged with each other's, so no two of different groups are neighbours in q-space.
+    """
 
     bvals: np.ndarray
     bvecs: np.ndarray
     b0_threshold: float = B0_THRESHOLD
+    runs: np.ndarray | None = None
 
     @classmethod
     def from_table(
@@ -48,14 +55,22 @@ class Scheme:
                 "Correct the bvec table."
             )
         length = np.linalg.norm(vectors, axis=1, keepdims=True)
-        unit = np.divide(vectors, length, out=np.zeros(vectors.shape), where=length > 1e-3)
+        unit = np.divide(vectors, length, out=np.zeros(vectors.shape), where=length > _NO_DIRECTION)
         return cls(values, unit, b0_threshold)
 
     def __len__(self) -> int:
         return len(self.bvals)
 
     def subset(self, volumes: np.ndarray) -> Scheme:
-        return Scheme(self.bvals[volumes], self.bvecs[volumes], self.b0_threshold)
+        """The scheme of the chosen volumes."""
+        runs = None if self.runs is None else self.runs[volumes]
+        return Scheme(self.bvals[volumes], self.bvecs[volumes], self.b0_threshold, runs)
+
+    def by_run(self, groups: list[np.ndarray]) -> list[np.ndarray]:
+        """Groups of volumes, each split into its runs."""
+        if (runs := self.runs) is None:
+            return groups
+        return [group[runs[group] == run] for group in groups for run in np.unique(runs[group])]
 
     @property
     def is_b0(self) -> np.ndarray:
@@ -66,24 +81,28 @@ class Scheme:
         return ~self.is_b0 & self.bvecs.any(1)
 
     @property
-    def is_derived(self) -> np.ndarray:
-        """b > 0 without a direction: a scanner's trace image, or a mislabelled b0."""
+    def is_directionless(self) -> np.ndarray:
+        """b > 0 without a direction: trace-weighted, spherically encoded, or derived."""
         return ~self.is_b0 & ~self.is_weighted
 
     @cached_property
     def shells(self) -> list[np.ndarray]:
-        """Indices of the weighted volumes, grouped by b-value despite jitter, lowest b first."""
-        weighted = np.flatnonzero(self.is_weighted)
-        pending = [weighted[np.argsort(self.bvals[weighted], kind="stable")]]
-        shells = []
-        while pending and len(weighted):
+        """Indices of the volumes that have a direction, by b-value, lowest b first."""
+        return self.group_by_b(self.is_weighted)
+
+    def group_by_b(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """Indices of the chosen volumes, grouped by b-value despite jitter, lowest b first."""
+        volumes = np.flatnonzero(chosen)
+        pending = [volumes[np.argsort(self.bvals[volumes], kind="stable")]]
+        groups = []
+        while pending and len(volumes):
             group = pending.pop()
             gaps = np.diff(np.sqrt(self.bvals[group]))
             if gaps.max(initial=0) > _SHELL_GAP or gaps.sum() > _SHELL_WIDTH:
                 pending += np.split(group, [gaps.argmax() + 1])[::-1]
             else:
-                shells.append(np.sort(group))
-        return shells
+                groups.append(np.sort(group))
+        return groups
 
     @property
     def shell_bvals(self) -> np.ndarray:
@@ -97,14 +116,19 @@ class Scheme:
     def is_shelled(self) -> bool:
         """Whether the samples lie on a few dense shells, as opposed to a grid or a ramp."""
         sizes = np.array([len(shell) for shell in self.shells])
-        dense = sizes[sizes >= _FEWEST_ON_A_SHELL].sum() >= 0.8 * sizes.sum()
+        dense = sizes[sizes >= FEWEST_ON_A_SHELL].sum() >= _ON_DENSE_SHELLS * sizes.sum()
         return bool(len(sizes) == 1 or (dense and len(sizes) ** 2 <= sizes.sum()))
 
     @cached_property
     def angles(self) -> np.ndarray:
-        """(V, V) angles in radians between directions; opposite directions are the same."""
+        """(V, V) angles in radians between directions; opposite directions are the same.
+
+        Volumes of different runs are π apart, which is beyond the reach of every method.
+        """
         angles = np.arccos(np.abs(self.bvecs @ self.bvecs.T).clip(0, 1))
         np.fill_diagonal(angles, 0)
+        if self.runs is not None:
+            angles[self.runs[:, None] != self.runs] = np.pi
         return angles
 
     @property
@@ -114,7 +138,9 @@ class Scheme:
         nearest = []
         for group in groups:
             angles = self.angles[np.ix_(group, group)]
-            nearest += list(np.where(angles > SAME_DIRECTION, angles, np.pi / 2).min(1))
+            nearest += list(
+                np.where(angles > SAME_DIRECTION, angles, np.pi).min(1).clip(max=np.pi / 2)
+            )
         return float(np.median(nearest)) if nearest else np.pi / 2
 
     def nearest(self, allowed: np.ndarray, count: int) -> np.ndarray:

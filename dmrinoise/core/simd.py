@@ -107,6 +107,22 @@ def copysign(_: Any, size: Any, sign: Any) -> Any:
 
 
 @intrinsic
+def sum_of(_: Any, lanes: Any) -> Any:
+    """The sixteen values added up, always in the same order."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, half = values[0], LANES // 2
+        while half:
+            kind = ir.VectorType(ir.IntType(32), half)
+            low, high = (kind(list(range(start, start + half))) for start in (0, half))
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, m) for m in (low, high)))
+            half //= 2
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float32(lanes), generate
+
+
+@intrinsic
 def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """``then`` where ``left < right``, else ``otherwise``."""
 

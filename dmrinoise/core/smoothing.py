@@ -13,19 +13,15 @@ _LONGEST_FOR_MATRIX = 512
 _LONGEST_FOR_SUM = 2048
 
 
-def along_axes(field: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    """Apply one matrix along each of the three axes."""
-    for matrix in matrices:
-        field = np.tensordot(field, matrix.astype(field.dtype), axes=(0, 1))
-    return field
-
-
 def interpolate(field: np.ndarray, centres: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """Linear interpolation to a whole grid, of values known at ``centres`` along each axis."""
+    """Linear interpolation to a whole grid, of values known at ``centres`` along each axis.
+
+    Further axes of ``field`` are carried along.
+    """
     for axis, (known, length) in enumerate(zip(centres, shape, strict=True)):
         position = np.interp(np.arange(length), known, np.arange(len(known)))
         below = position.astype(int)
-        share = (position - below).astype(field.dtype).reshape(-1, *[1] * (len(shape) - axis - 1))
+        share = (position - below).astype(field.dtype).reshape(-1, *[1] * (field.ndim - axis - 1))
         low, high = field.take(below, axis), field.take(below + 1, axis, mode="clip")
         field = (1 - share) * low + share * high
     return field

@@ -84,7 +84,9 @@ def condition_number(scheme: Scheme) -> float:
 def check_fittable(scheme: Scheme) -> None:
     """Raise ``InputError`` unless the scheme determines a tensor and S₀."""
     # Jitter in the b-values would make a lone shell look like several.
-    steady = Scheme(scheme.shell_bvals, scheme.bvecs).subset(np.flatnonzero(~scheme.is_derived))
+    steady = Scheme(scheme.shell_bvals, scheme.bvecs).subset(
+        np.flatnonzero(~scheme.is_directionless)
+    )
     if condition_number(scheme) > _WORST_CONDITION:
         raise InputError(
             "the gradient table has too few distinct directions for a tensor, which needs six "
@@ -208,7 +210,7 @@ def fit_rows(
     rows: np.ndarray, scheme: Scheme, *, weighted: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """``fit_tensors`` for one chunk (N, V), on a scheme that has been checked."""
-    used = np.flatnonzero(~scheme.is_derived)
+    used = np.flatnonzero(~scheme.is_directionless)
     rows = rows.take(used, axis=1).astype(np.float32, copy=False)
     known = np.isfinite(rows)
     rows[~known] = 0

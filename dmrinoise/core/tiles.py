@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmrinoise.core.job import Job
-from dmrinoise.core.planes import Emit, PlaneSums
+from dmrinoise.core.planes import PlaneSums, PlaneWriter
 from dmrinoise.core.simd import LANES
 
 Size = tuple[int, ...]
@@ -50,6 +50,12 @@ class Tile:
         steps = np.mgrid[:x, :z, :y:LANES].reshape(3, -1).T[:, [0, 2, 1]]
         return self.offsets(steps + self.margin)
 
+    def own_voxels(self, length: int) -> np.ndarray:
+        """One where a layout of this length lies in the box, and zero in its margin."""
+        own = np.zeros(length, np.float32)
+        own[self.vectors[:, None] + np.arange(LANES)] = 1
+        return own
+
     def view(self, block: np.ndarray, shape: Size) -> np.ndarray:
         """An array laid out by ``cut``, seen as (x, y, z, channels) over ``region``."""
         x, y, z = self._padded
@@ -59,11 +65,14 @@ class Tile:
 
     def cut(self, series: np.ndarray, channels: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The tile of a series (X, Y, Z, channels) as float32, zero beyond the image."""
-        part = series[self.region(series.shape)][..., channels]
+        return self.lay_out(series[self.region(series.shape)][..., channels], series.shape)
+
+    def lay_out(self, part: np.ndarray, shape: Size) -> np.ndarray:
+        """As ``cut``, for values (x, y, z, channels) over the ``region`` of an image's shape."""
         # An odd number of cache lines per channel, or the channels would evict each other.
         lines = -(-int(np.prod(self._padded)) // LANES) | 1
         block = np.zeros((part.shape[3], lines * LANES), np.float32)
-        self.view(block, series.shape)[...] = part
+        self.view(block, shape)[...] = part
         return block
 
     def cut_map(self, values: np.ndarray) -> np.ndarray:
@@ -110,13 +119,13 @@ def add_tiles(
     tiles: list[Tile],
     shape: Size,
     contribution: Callable[[Tile], np.ndarray],
-    emit: Emit,
+    write_plane: PlaneWriter,
     job: Job,
     stage: str,
 ) -> None:
-    """Add up ``contribution(tile)``, laid out by ``Tile.cut``, and ``emit(x, sums)`` each plane.
+    """Add up ``contribution(tile)``, laid out by ``Tile.cut``, and write each finished plane.
 
-    No tile reads a plane once it has been emitted, so ``emit`` may overwrite what the tiles read.
+    No tile reads a plane once it has been written, so that may overwrite what the tiles read.
     """
     depth = max(tile.size[0] + 2 * tile.margin[0] for tile in tiles)
     sums: PlaneSums | None = None
@@ -126,11 +135,8 @@ def add_tiles(
 
     def commit(tile: Tile, values: np.ndarray) -> None:
         nonlocal sums
-        sums = sums or PlaneSums(shape, depth, values.shape[-1], emit)
-        planes, *within = tile.region(shape)
-        sums.finish(planes.start)
-        for x, plane in enumerate(values, planes.start):
-            sums.plane(x)[tuple(within)] += plane
+        sums = sums or PlaneSums(shape, depth, values.shape[-1], write_plane)
+        sums.add(tile.region(shape), values)
 
     job.map_in_turn(task, commit, tiles, stage)
     if sums:

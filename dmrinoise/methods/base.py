@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -24,9 +25,23 @@ class Method(ABC):
     signed: ClassVar[bool] = False  # whether magnitude data may come out negative
 
     @property
+    def is_published(self) -> bool:
+        """Whether this is a paper's method, to which nothing of ours is added."""
+        return False
+
+    @property
     @abstractmethod
     def references(self) -> tuple[str, ...]:
         """The papers to cite, from ``dmrinoise.references``."""
+
+    @property
+    def flags(self) -> list[str]:
+        """The options that differ from their defaults, and so could be to blame for a result."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        changed = [field for field in fields if getattr(self, field.name) != field.default]
+        return [
+            field.metadata.get("flag", f"--{field.name.replace('_', '-')}") for field in changed
+        ]
 
     def check(self, scheme: Scheme) -> None:  # noqa: B027
         """Raise ``InputError`` if the method cannot help on this scheme."""
@@ -46,14 +61,7 @@ def require(holds: bool, parameter: str, value: object, allowed: str) -> None:
 
 
 def require_positive(method: Method, *parameters: str) -> None:
+    """Refuse any of these fields that is neither None nor a positive number."""
     for name in parameters:
         value = getattr(method, name)
         require(value is None or 0 < value < math.inf, name, value, "a positive number")
-
-
-def require_directions(scheme: Scheme, name: str) -> None:
-    if not scheme.is_weighted.any():
-        raise InputError(
-            f"{name} needs diffusion-weighted volumes, and no b-value is above the b0 threshold "
-            f"of {scheme.b0_threshold:g}. Check the table, or use lowrank, which needs none."
-        )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from dmrinoise import references
 from dmrinoise.core.job import Job
@@ -24,4 +24,4 @@ class Transform(Method):
         return (references.KOAY_2009_TRANSFORM, references.GAVISH_DONOHO_2017)
 
     def apply(self, scan: Scan, noise: Noise, job: Job) -> None:
-        gaussianise(replace(scan, scheme=None), noise, job)
+        gaussianise(scan, noise, job)

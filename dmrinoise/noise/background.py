@@ -10,31 +10,29 @@ from dmrinoise.core.scan import Scan
 from dmrinoise.core.smoothing import blur
 from dmrinoise.noise.chi import noise_floor
 
-_MOST_VOXELS = 50_000
-_LEAST_SHARE = 0.03
-_PIESNO_ALPHA = 0.01
-
-
-def sample_rows(series: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    """The samples, in float64, of an even selection of the chosen voxels."""
-    indices = np.flatnonzero(voxels)
-    most = min(_MOST_VOXELS, 50 * _MOST_VOXELS // series.shape[-1])
-    step = max(-(-len(indices) // most), 1)
-    return series.reshape(-1, series.shape[-1])[indices[::step]].astype(np.float64)
+_LEAST_SHARE = 0.03  # of the voxels, and at least so many, or it is a dark tissue and not the air
+_FEWEST_VOXELS = 100
+_PIESNO_ALPHA = 0.01  # Koay et al. 2009
+_CONTRAST = 1.3  # between the brightest and the darkest volume
+# The score is a unit Gaussian in pure noise. Blurred, it has a spread of 0.15; tissue with the
+# faintest contrast is above this.
+_HIGHEST_SCORE = 0.4
+_DARKNESS = 0.1  # of the tissue's level: how air is told when all volumes look alike
 
 
 def has_contrast(levels: np.ndarray) -> bool:
     """Whether tissue is clearly brighter in some volumes than in others."""
-    return bool(levels.max() > 1.3 * levels.min() > 0)
+    return bool(levels.max() > _CONTRAST * levels.min() > 0)
 
 
-def find_air(scan: Scan, brightness: np.ndarray, levels: np.ndarray, job: Job) -> np.ndarray:
+def find_air(scan: Scan, job: Job) -> np.ndarray:
     """Voxels of pure noise; none at all if they are too few to be the background.
 
-    Tissue is brighter in the volumes whose ``levels`` are high, however faint it is, and air is
+    Tissue is brighter in the volumes whose levels are high, however faint it is, and air is
     not. That holds for any σ and any coil count. Voxels next to zeroed ones are left out, since
     the scanner's threshold has cut into their noise.
     """
+    brightness, levels = scan.brightness, scan.levels
     contrast = (levels - levels.mean()) / max(levels.std(), 1e-30) / len(levels) ** 0.5
 
     def score(plane: np.ndarray) -> np.ndarray:
@@ -44,11 +42,11 @@ def find_air(scan: Scan, brightness: np.ndarray, levels: np.ndarray, job: Job) -
     reach = blur(np.ones(scan.valid.shape, np.float32), 1)
     air = blur(scan.complete.astype(np.float32), 1) > 0.99 * reach
     if has_contrast(levels):
-        air &= np.abs(blur(np.stack(job.map(score, scan.data)), 1)) < 0.4 * reach
+        air &= np.abs(blur(np.stack(job.map(score, scan.data)), 1)) < _HIGHEST_SCORE * reach
     else:
-        air &= blur(brightness, 1) < 0.1 * levels.mean() * reach
+        air &= blur(brightness, 1) < _DARKNESS * levels.mean() * reach
     air &= brightness < 0.9 * levels.mean()
-    enough = air.sum() >= max(_LEAST_SHARE * scan.valid.sum(), 100)
+    enough = air.sum() >= max(_LEAST_SHARE * scan.valid.sum(), _FEWEST_VOXELS)
     return air & enough
 
 

@@ -1,6 +1,6 @@
 """The effective number of receiver channels N, from the shape of the noise floor.
 
-Too large an N takes real signal for floor, so every doubt is settled downwards.
+Too large an N takes real signal for floor, so in doubt the smaller is taken.
 """
 
 from __future__ import annotations
@@ -8,20 +8,25 @@ from __future__ import annotations
 import numpy as np
 
 from dmrinoise.core.job import Job
+from dmrinoise.core.samples import sample_rows
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.smoothing import blur
-from dmrinoise.noise.background import sample_rows
-from dmrinoise.noise.chi import variance_at_mean
+from dmrinoise.noise.chi import magnitude_variance, noise_floor, variance_at_mean
 from dmrinoise.noise.model import MOST_COILS
 
-_FEWEST_VOLUMES = 5
-_NEARLY_RICIAN = 1.25
+_FEWEST_VOLUMES = 5  # with fewer, a voxel's fourth moment says nothing
+_FEWEST_VOXELS = 1000
+_DARKEST_SHARE, _FEWEST_DARKEST = 0.01, 100  # the voxels in which the floor is sought
+_NEARLY_RICIAN = 1.25  # a faint signal on Rician noise reads this high
+_WHOLE = 0.04  # the estimate's own scatter: an N this close to a whole number is one
+_BELOW_THE_FLOOR = 0.7  # pure noise, read with σ a fifth too high, still has 0.8 of its floor
 # The variance of the faintest samples, as a share of what Rician noise would give there.
 _RICIAN_VARIANCE = (0.7, 1.4)
 _FLOOR_VARIANCE = (0.4, 0.92)
 
 
 def negative_share(scan: Scan, job: Job) -> float:
+    """The share of the samples that are below zero."""
     negatives = sum(job.map(lambda plane: np.count_nonzero(plane < 0), scan.data))
     return float(negatives / (scan.valid.sum() * scan.data.shape[-1]))
 
@@ -39,10 +44,15 @@ def coils_of_noise(rows: np.ndarray) -> float:
     return float((volumes - ratio) / (volumes * max(ratio - 1, 1e-9)))
 
 
-def tidy(coils: float) -> float:
+def rounded(coils: float) -> float:
     """At least Rician, and a whole number where the estimate cannot tell it from one."""
     coils = min(max(coils, 1.0), MOST_COILS)
-    return float(round(coils) if abs(coils / round(coils) - 1) < 0.04 else round(coils, 2))
+    return float(round(coils) if abs(coils / round(coils) - 1) < _WHOLE else round(coils, 2))
+
+
+def lies_below_floor(level: float, coils: float) -> bool:
+    """Whether a mean magnitude, in units of its own spread, is too low for so many coils."""
+    return bool(level < _BELOW_THE_FLOOR * noise_floor(coils) / magnitude_variance(0, coils) ** 0.5)
 
 
 def coils_in_tissue(scan: Scan, order: np.ndarray, rician: np.ndarray) -> float | None:
@@ -54,13 +64,13 @@ def coils_in_tissue(scan: Scan, order: np.ndarray, rician: np.ndarray) -> float 
     faint = order[-max(len(order) // 3, min(len(order) - 1, 12)) :]
     level = np.stack([plane[..., faint].mean(-1) for plane in scan.data])
     usable = scan.complete & (level > 0)
-    if len(faint) < _FEWEST_VOLUMES or usable.sum() < 1000:
+    if len(faint) < _FEWEST_VOLUMES or usable.sum() < _FEWEST_VOXELS:
         return None
     snr = blur(level / rician * usable, 0.7)[usable] / blur(usable.astype(np.float32), 0.7)[usable]
     darkest = np.zeros_like(usable)
-    darkest[usable] = snr <= np.quantile(snr, max(0.01, 100 / len(snr)))
+    darkest[usable] = snr <= np.quantile(snr, max(_DARKEST_SHARE, _FEWEST_DARKEST / len(snr)))
     rows = sample_rows(scan.data, darkest)[:, faint] / sample_rows(rician[..., None], darkest)
-    coils = tidy(coils_of_noise(rows))
+    coils = rounded(coils_of_noise(rows))
     variance = rows.var(1, ddof=1).mean() / float(variance_at_mean(rows.mean(), 1))
     low, high = _RICIAN_VARIANCE if coils < _NEARLY_RICIAN else _FLOOR_VARIANCE
     if not low < variance < high:

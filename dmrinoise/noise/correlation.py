@@ -5,6 +5,8 @@ It is taken to be the same everywhere and separable: an array (3, 4) of lags 0 t
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dmrinoise.core.eigen import principal_axes
@@ -19,10 +21,25 @@ _MOST_PATCHES = 512
 _MOST_VOLUMES = 32
 
 
-def measure_correlation(
+@dataclass(frozen=True)
+class TissueNoise:
+    """The noise in a few hundred patches of bright tissue.
+
+    correlation: (3, LAGS).
+    voxels, spreads: a flat index in each patch, and the standard deviation of its noise.
+    faintest: the level of the darkest volumes over that spread, in the darker patches.
+    """
+
+    correlation: np.ndarray
+    voxels: np.ndarray
+    spreads: np.ndarray
+    faintest: float
+
+
+def measure_in_tissue(
     series: np.ndarray, voxels: np.ndarray, order: np.ndarray, job: Job
-) -> np.ndarray:
-    """Read the correlation off what local PCA leaves of the chosen voxels.
+) -> TissueNoise:
+    """Read the noise off what local PCA leaves of the chosen voxels.
 
     These should be bright, and ``order`` lists the volumes from the brightest: magnitudes at the
     noise floor show only the correlation's square.
@@ -34,30 +51,37 @@ def measure_correlation(
 
     def decompose(batch: np.ndarray) -> tuple[np.ndarray, ...]:
         indices = patches.voxels(batch)
-        blocks = gather(series, indices)[0].take(order[:_MOST_VOLUMES], axis=2)
-        blocks /= np.maximum(np.abs(blocks).max((1, 2), keepdims=True), np.float32(1e-30))
+        blocks, means = gather(series, indices)
+        blocks = blocks.take(order[:_MOST_VOLUMES], axis=2)
+        unit = np.maximum(np.abs(blocks).max((1, 2)), np.float32(1e-30))
+        blocks /= unit[:, None, None]
         values, axes = principal_axes(blocks)
-        return values, blocks @ axes.transpose(0, 2, 1), indices >= 0
+        darkest = means[:, 0, order[-max(len(order) // 4, 1) :]].mean(1)
+        return values, blocks @ axes.transpose(0, 2, 1), indices, unit, darkest
 
     batches = np.array_split(corners[fullest], -(-len(fullest) // 32))
-    values, scores, present = map(np.concatenate, zip(*job.map(decompose, batches), strict=True))
+    parts = zip(*job.map(decompose, batches), strict=True)
+    values, scores, indices, unit, darkest = map(np.concatenate, parts)
+    present = indices >= 0
     shape, correlation = (len(values), *patches.size), WHITE
     for _ in range(3):  # the rank depends on the correlation, and the correlation on the rank
         inflation = mean_inflation(correlation, patches.size)
-        rank = split_spectrum(
+        rank, variance = split_spectrum(
             values,
             len(order[:_MOST_VOLUMES]),
             present.sum(1),
             independent=independent_share(correlation, patches.size),
             inflation=inflation,
             estimator="median",
-        )[0]
+        )
         noise = scores * (np.arange(values.shape[1]) >= rank[:, None])[:, None]
         measured = _lagged(noise.reshape(*shape, -1), present.reshape(shape))
         measured += (1 - measured) * (inflation / present.sum(1))[:, None, None]  # for the centring
         correlation = np.ma.median(np.ma.masked_invalid(measured), axis=0).filled(0)
         correlation = np.c_[np.ones(3), correlation[:, 1:].clip(-0.95, 0.95).round(3)]
-    return correlation
+    spreads = np.sqrt(variance).clip(1e-7) * unit
+    faintest = float(np.quantile(darkest / spreads, 0.25))
+    return TissueNoise(correlation, indices.max(1), spreads, faintest)
 
 
 def _lagged(noise: np.ndarray, present: np.ndarray) -> np.ndarray:

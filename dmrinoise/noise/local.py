@@ -15,7 +15,7 @@ from dmrinoise.core.eigen import principal_axes
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
 from dmrinoise.core.patches import Patches, box, gather
-from dmrinoise.core.smoothing import along_axes, weighted_blur
+from dmrinoise.core.smoothing import interpolate, weighted_blur
 from dmrinoise.noise.chi import magnitude_variance, noise_floor, variance_at_mean
 from dmrinoise.noise.correlation import independent_share, mean_inflation
 from dmrinoise.noise.spectrum import split_spectrum
@@ -210,10 +210,6 @@ class LocalNoise:
         patches, logs = self.patches, np.log(values)
         logs += _OWN_BLUR * (logs - self._smooth(logs, np.ones(len(logs))))
         grid = weighted_blur(self._grid(logs), patches.occupied.astype(float), 0.3)
-        matrices = []
-        for length, starts, side in zip(
-            patches.valid.shape, patches.starts, patches.size, strict=True
-        ):
-            centres, hats = starts + (side - 1) / 2, np.eye(len(starts))
-            matrices.append(np.array([np.interp(np.arange(length), centres, h) for h in hats]).T)
-        return along_axes(np.exp(grid).astype(np.float32), matrices)
+        edges = zip(patches.starts, patches.size, strict=True)
+        centres = [starts + (side - 1) / 2 for starts, side in edges]
+        return interpolate(np.exp(grid).astype(np.float32), centres, patches.valid.shape)

@@ -43,9 +43,8 @@ def shrink(series: np.ndarray, scan: Scan, correlation: np.ndarray, job: Job) ->
         blocks = scores @ (axes[:, :rank] * gain[:, :rank, None])
         return Filtered(blocks, means, rows[:, 0] / (1 + gain.sum(1)))
 
-    def emit(x: int, plane: np.ndarray) -> None:
+    def write_plane(x: int, plane: np.ndarray) -> None:
         series[x, ..., :columns] = plane
 
-    subspace.enter(series)
-    patches.overlap_add(filtered, columns, emit, job, "Estimating the signal")
-    subspace.leave(series)
+    with subspace.holding(series):
+        patches.overlap_add(filtered, columns, write_plane, job, "Estimating the signal")

@@ -56,30 +56,40 @@ class Stabiliser:
         return np.sqrt(power / (1 + (self._doubt / power) ** 2))
 
 
-def gaussianise_with_pilot(scan: Scan, noise: Noise, job: Job) -> np.ndarray:
-    """Koay's transform of a scan in units of σ, in place. Returns the signal estimate it used."""
+def first_estimate(scan: Scan, noise: Noise, job: Job) -> np.ndarray:
+    """A local low-rank estimate of the true signal η of a scan in units of σ, in a new array."""
     if not noise.coils:
-        pilot = scan.data.copy()
-        shrink(pilot, scan, noise.correlation, job)
-        return pilot
-    stabiliser, koay = Stabiliser(noise.coils), KoayTransform(noise.coils)
-    pilot = np.empty_like(scan.data)
+        estimate = scan.data.copy()
+        shrink(estimate, scan, noise.correlation, job)
+        return estimate
+    stabiliser, estimate = Stabiliser(noise.coils), np.empty_like(scan.data)
 
     def stabilise(x: int) -> None:
-        pilot[x] = stabiliser.forward(scan.data[x])
+        estimate[x] = stabiliser.forward(scan.data[x])
+
+    def to_signal(x: int) -> None:
+        estimate[x] = stabiliser.signal(estimate[x]) * scan.valid[x, ..., None]
+
+    job.map(stabilise, range(len(estimate)))
+    shrink(estimate, scan, noise.correlation, job)
+    job.map(to_signal, range(len(estimate)))
+    return estimate
+
+
+def remove_floor(scan: Scan, signal: np.ndarray, noise: Noise, job: Job) -> None:
+    """Koay's transform of a scan in units of σ, in place, given an estimate of its signal η."""
+    if not noise.coils:
+        return
+    koay = KoayTransform(noise.coils)
 
     def transform(x: int) -> None:
-        pilot[x] = stabiliser.signal(pilot[x])
-        koay.apply(scan.data[x], pilot[x])
-        scan.data[x][~scan.valid[x]] = pilot[x][~scan.valid[x]] = 0
+        koay.apply(scan.data[x], signal[x])
+        scan.data[x][~scan.valid[x]] = 0
 
-    job.map(stabilise, range(len(pilot)))
-    shrink(pilot, scan, noise.correlation, job)
-    job.map(transform, range(len(pilot)), "Removing the noise floor")
-    return pilot
+    job.map(transform, range(len(signal)), "Removing the noise floor")
 
 
 def gaussianise(scan: Scan, noise: Noise, job: Job) -> None:
-    """Koay's transform of a scan in units of σ, in place. Real-valued data need none."""
+    """Give a scan in units of σ Gaussian noise and no floor. Real-valued data have them already."""
     if noise.coils:
-        gaussianise_with_pilot(scan, noise, job)
+        remove_floor(scan, first_estimate(scan, noise, job), noise, job)

@@ -23,6 +23,7 @@ from dmrinoise.io.outputs import Outputs
 from dmrinoise.io.reading import FileError, checksum, errors_about, has_stray_bytes
 from dmrinoise.io.sidecar import SCHEMA_VERSION, Sidecar, plain, to_json
 from dmrinoise.noise.model import Noise
+from dmrinoise.workflows import findings
 from dmrinoise.workflows.cleanup import discarding_unfinished
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import RunOptions, TableOptions, UsageError
@@ -157,18 +158,12 @@ class WorkflowContext:
         noise: Noise | Mapping[str, Any] | None = None,
         papers: Iterable[str] = (),
         snr: float | None = None,
+        more: Mapping[str, Any] | None = None,
     ) -> dict[str, Any]:
-        """This run's entry in ``DmrinoiseSteps``. Call it when the work is done."""
+        """This run's entry in ``DmrinoiseSteps``. With any ``more`` fields; call it at the end."""
         if isinstance(noise, Noise):
             papers = [*papers, *references.OF_ESTIMATOR.get(noise.estimator, ())]
-            noise = {
-                "Estimator": noise.estimator,
-                "MedianSigma": noise.median_sigma,
-                "Coils": noise.coils,
-                "CoilsSource": noise.coils_source,
-                "Correlation": [round(float(value), 3) for value in noise.correlation[:, 1]],
-                "SNR": snr,
-            }
+            noise = findings.of_noise(noise, snr)
         sums = self.job.map(checksum, self._inputs)
         step = {
             "SchemaVersion": SCHEMA_VERSION,
@@ -180,6 +175,7 @@ class WorkflowContext:
                 for (path, role), digest in zip(self._inputs.items(), sums, strict=True)
             ],
             "Noise": noise,
+            **(more or {}),
             "Warnings": self.job.warnings,
             "Seconds": round(time.monotonic() - self._started, 2),
             "References": list(dict.fromkeys(papers)),

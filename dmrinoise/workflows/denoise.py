@@ -11,6 +11,7 @@ from dmrinoise import pipeline
 from dmrinoise.io.reading import errors_about
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import Noise
+from dmrinoise.workflows import findings
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.report import denoising_report, require_report_extra
 from dmrinoise.workflows.reporter import Reporter
@@ -40,12 +41,17 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
 
         # Compute, in place.
         data = series.read()
-        noise = pipeline.denoise(data, series.scheme, method, series.noise_options, context.job)
+        outcome = pipeline.denoise(
+            data, series.scheme, method, series.noise_options, context.job, reload=series.read
+        )
         original = restore_unchanged(series, options, data)
 
         # Write.
         parameters = vars(method) | recorded_options(options)
-        sidecar = series.record_step(parameters, noise, method.references)
+        noise, papers = outcome.noise, outcome.method.references
+        sidecar = series.record_step(parameters, noise, papers, findings.of_outcome(outcome))
+        if outcome.dropouts:
+            reporter.say(findings.describe_dropouts(outcome.dropouts))
         result = data.reshape(image.shape)
         context.write_image(output, result, image.header, sidecar, table=series.table)
         write_sigma_and_report(series, options, sidecar, noise, original, data)
@@ -71,6 +77,8 @@ def restore_unchanged(
     Returns the input if this or the report needs it. Otherwise it is not read a second time.
     """
     b0s_of = series.scheme if options.keep_b0 else None
+    if b0s_of is not None:
+        pipeline.warn_if_no_b0_to_keep(b0s_of, series.context.job)
     if series.mask is None and b0s_of is None and not options.report:
         return None
     original = series.read_as_stored()

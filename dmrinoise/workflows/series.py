@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import references, resources
+from dmrinoise.core.screening import LARGEST
 from dmrinoise.io import companions
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
@@ -16,12 +17,14 @@ from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions
 from dmrinoise.noise.phase import rotate_to_real
+from dmrinoise.workflows import findings
 from dmrinoise.workflows.complex_series import ComplexSeries, named_part
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.reporter import count
 from dmrinoise.workflows.requests import SeriesOptions, UsageError
 
 _SPARSE = np.s_[::2, ::2]  # enough voxels for a median
+_BRIGHT_B0 = 0.6  # of the brightest; a darker one is blank or holds only noise
 _MOST_SHELLS_LISTED = 6  # more would not fit on the line that describes the series
 _COILS_SOURCES = {
     "given": "as given",
@@ -29,6 +32,7 @@ _COILS_SOURCES = {
     "tissue": "from the tissue",
     "signed": "as the data are signed",
     "assumed": "assumed, as the data cannot tell",
+    "guard": "as the first estimate spoilt the result",
     "map": "from the σ map's sidecar",
     "phase": "as the phase is known",
     "sidecar": "as an earlier step removed the noise floor",
@@ -62,7 +66,7 @@ class InputSeries:
         self.mask = companions.read_mask(mask, image) if mask else None
         self.slice_axis = image.slice_axis(self.sidecar)
         self._coils_source: str | None = None
-        self._b0: np.ndarray | None = None
+        self._b0s: np.ndarray | None = None
         self.noise_options = self._noise_options()
         if self.sidecar.filters:
             self._note_no_floor("sidecar")
@@ -116,10 +120,12 @@ class InputSeries:
         if isinstance(options.sigma, Path):
             sigma_map = self.context.open_image(options.sigma, "sigma")
             sigma = companions.read_sigma(sigma_map, self.image)
-            coils = self._coils_of(sigma_map) if coils is None else coils
+            record = self.context.read_sidecar(sigma_map)
+            coils = self._coils_of(sigma_map, record) if coils is None else coils
+            groups = findings.read_volume_groups(record, self.image.volumes)
         else:
-            sigma = options.sigma
-        return NoiseOptions(sigma, coils, options.estimator)
+            sigma, groups = options.sigma, ()
+        return NoiseOptions(sigma, coils, options.estimator, groups)
 
     def _note_no_floor(self, source: str) -> None:
         """From now on the data count as real-valued. ``source`` is the sidecar's word for why."""
@@ -128,9 +134,8 @@ class InputSeries:
         if self._options.coils:
             self.context.job.warn(f"--coils was set to 0, {_COILS_SOURCES[source]}.")
 
-    def _coils_of(self, sigma_map: Image) -> float | None:
+    def _coils_of(self, sigma_map: Image, sidecar: Sidecar) -> float | None:
         """A σ map's coil count, unless that was 0 only because of how the map was made."""
-        sidecar = self.context.read_sidecar(sigma_map)
         coils = sidecar.noise_figure("Coils")
         if coils is None or sidecar.noise.get("CoilsSource") in ("phase", "sidecar"):
             return None
@@ -154,24 +159,26 @@ class InputSeries:
             series, phase = self._complex.read()
         else:
             series, phase = companions.read_series(image, job), None
-        self._b0 = self._mean_b0(series)
+        self._b0s = self._sample_b0s(series)
         if phase is not None and rotate_to_real(series, phase, job, self.slice_axis):
             self._note_no_floor("phase")
         return series
 
-    def _mean_b0(self, series: np.ndarray) -> np.ndarray | None:
+    def _sample_b0s(self, series: np.ndarray) -> np.ndarray | None:
         if self.scheme is None or not self.scheme.is_b0.any():
             return None
-        with np.errstate(all="ignore"):
-            return series[_SPARSE][..., self.scheme.is_b0].mean(-1, np.float64)
+        b0s = series[_SPARSE][..., self.scheme.is_b0]
+        return np.where(np.abs(b0s) < LARGEST, b0s, 0)
 
     def _snr(self, noise: Noise) -> float | None:
         """The median of b0 / σ over the voxels that are brighter than the average b0."""
-        if self._b0 is None:
+        if self._b0s is None or self.scheme is None:
             return None
-        known = np.abs(self._b0) < 1e30
-        bright = known & (self._b0 > self._b0[known].sum() / max(known.sum(), 1))
-        ratios = self._b0[bright] / noise.sigma[_SPARSE][bright]
+        b0s = self._b0s / noise.volume_scales(np.flatnonzero(self.scheme.is_b0))
+        levels = b0s.mean((0, 1, 2), np.float64)
+        b0 = b0s[..., levels >= min(_BRIGHT_B0 * levels.max(), levels.max())].mean(-1, np.float64)
+        bright = b0 > b0.mean()
+        ratios = b0[bright] / noise.sigma[_SPARSE][bright]
         return round(float(np.median(ratios)), 2) if len(ratios) else None
 
     def _describe(self) -> str:
@@ -184,7 +191,11 @@ class InputSeries:
         return f"{text} ({', '.join([count(int(scheme.is_b0.sum()), 'b0'), *parts])})"
 
     def record_step(
-        self, parameters: dict[str, Any], noise: Noise, papers: tuple[str, ...]
+        self,
+        parameters: dict[str, Any],
+        noise: Noise,
+        papers: tuple[str, ...],
+        more: dict[str, Any] | None = None,
     ) -> Sidecar:
         """Say what the noise was, and return the input's sidecar with this run's step added."""
         noise = dataclasses.replace(noise, coils_source=self._coils_source or noise.coils_source)
@@ -193,7 +204,9 @@ class InputSeries:
             f"Noise: median σ {noise.median_sigma:.5g} ({noise.estimator}); "
             f"coils {noise.coils:.3g}, {origin}."
         )
+        for line in findings.describe_unevenness(noise):
+            self.context.reporter.say(line)
         parameters = parameters | {"coils": noise.coils, "noise_method": noise.estimator}
         papers += (references.EICHNER_2015,) * (self._coils_source == "phase")
-        step = self.context.sidecar_step(parameters, noise, papers, self._snr(noise))
+        step = self.context.sidecar_step(parameters, noise, papers, self._snr(noise), more)
         return self.sidecar.after(step)

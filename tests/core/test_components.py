@@ -13,8 +13,8 @@ def share_kept(signal, scheme):
     noisy = signal + np.random.default_rng(1).normal(size=signal.shape).astype("f4")
     subspace, kept = Subspace(noisy, np.ones(SHAPE, bool), scheme, Job()), signal.copy()
     assert subspace.columns < 50
-    subspace.enter(kept)
-    subspace.leave(kept)
+    with subspace.holding(kept):
+        pass
     return (kept**2).sum() / (signal**2).sum()
 
 

@@ -31,7 +31,7 @@ def test_kinds_of_volume_and_opposite_directions():
     bvecs = [[np.nan] * 3, [0, 0, 2], [0, 0, -1], [0, 1, 1], [0, 0, 0]]
     scheme = Scheme.from_table([0, 1000, 1000, 1000, 1000], np.transpose(bvecs))
     assert scheme.is_weighted.tolist() == [False, True, True, True, False]
-    assert scheme.is_derived.tolist() == [False, False, False, False, True]
+    assert scheme.is_directionless.tolist() == [False, False, False, False, True]
     np.testing.assert_allclose(np.degrees(scheme.angles[1, 2:4]), [0, 45], atol=1e-6)
     assert np.degrees(scheme.spacing) == pytest.approx(45)
 

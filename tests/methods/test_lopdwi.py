@@ -39,7 +39,7 @@ def with_noise(clean, coils=0, seed=1):
 def run(series, scheme, cutoff=None, coils=0, sigma=1.0, threads=1):
     result = np.array(series, np.float32, order="C")
     with Job(threads) as job:
-        pipeline.denoise(result, scheme, LopDwi(cutoff), NoiseOptions(sigma, coils), job)
+        pipeline.denoise(result, scheme, LopDwi(cutoff), NoiseOptions(sigma, coils), job, None)
     return result, job
 
 

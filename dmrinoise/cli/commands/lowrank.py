@@ -10,7 +10,7 @@ import click
 from dmrinoise import references
 from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
-from dmrinoise.cli.denoising import denoising_options, run_denoising
+from dmrinoise.cli.denoising import denoising_options, detail_option, run_denoising
 
 if TYPE_CHECKING:
     from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
@@ -24,14 +24,18 @@ if TYPE_CHECKING:
     references=[references.GAVISH_DONOHO_2017, references.KOAY_2009_TRANSFORM],
 )
 @options.files
+@detail_option
 @denoising_options
-def command(*, input: Path, output: Path, denoising: DenoisingOptions) -> DenoiseRequest:
+def command(
+    *, input: Path, output: Path, detail: float | None, denoising: DenoisingOptions
+) -> DenoiseRequest:
     """Denoise by local PCA with optimal shrinkage.
 
-    This is the first estimate that xqnlm and gtv refine, on its own. It is faster than they are
-    and needs no gradient table. The noise floor (Rician bias) is removed.
+    This is xqnlm without its non-local step. It is faster, a little less accurate, and needs no
+    gradient table. The noise floor (Rician bias) is removed.
     """
     from dmrinoise.methods.lowrank import LowRank
     from dmrinoise.workflows.requests import DenoiseRequest
 
-    return DenoiseRequest("lowrank", LowRank(), input, output, denoising)
+    method = LowRank() if detail is None else LowRank(detail)
+    return DenoiseRequest("lowrank", method, input, output, denoising)

@@ -10,7 +10,7 @@ import click
 from dmrinoise import references
 from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
-from dmrinoise.cli.denoising import denoising_options, run_denoising
+from dmrinoise.cli.denoising import denoising_options, detail_option, run_denoising
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import POSITIVE, Number
 
@@ -30,15 +30,21 @@ if TYPE_CHECKING:
         ),
         ("Run the 2019 paper:", "dmrinoise xqnlm dwi.nii.gz out.nii.gz --variant chen2019"),
     ],
-    references=[references.CHEN_2019, references.CHEN_2016, references.KOAY_2009_TRANSFORM],
+    references=[
+        references.CHEN_2019,
+        references.CHEN_2016,
+        references.DABOV_2007,
+        references.KOAY_2009_TRANSFORM,
+    ],
 )
 @options.files
+@detail_option
 @choice(
     Heading.METHOD,
     "--variant",
     values=("guided", "chen2019", "chen2016"),
-    help="guided finds its matches in a first, low-rank (PCA) estimate; the others are the "
-    "published methods.",
+    help="guided filters groups of patches that match in a first, low-rank (PCA) estimate; the "
+    "others are the published methods.",
 )
 @option(
     Heading.METHOD,
@@ -50,7 +56,8 @@ if TYPE_CHECKING:
     Heading.METHOD,
     "--beta",
     type=POSITIVE,
-    help="β of the bandwidth h² = 2βσ²|M|; more smooths more. Default: the variant's.",
+    help="β of the bandwidth h² = 2βσ²|M|, within which patches match; more smooths more. "
+    "Default: 0.1.",
 )
 @option(
     Heading.METHOD,
@@ -93,6 +100,7 @@ def command(
     input: Path,
     output: Path,
     denoising: DenoisingOptions,
+    detail: float | None,
     variant: str,
     search_radius: int | None,
     beta: float | None,
@@ -104,8 +112,8 @@ def command(
 ) -> DenoiseRequest:
     """Denoise by non-local means in x-q space. Start here.
 
-    Each measurement becomes a weighted mean of those that resemble it, in nearby voxels (x) and in
-    nearby directions and shells (q). The noise level is estimated from the data, and the noise
+    Patches of voxels that lie near each other (x), and have like signals over the directions and
+    shells (q), are filtered together. The noise level is estimated from the data, and the noise
     floor (Rician bias) is removed. Run it on the raw scan, before any other processing. OUTPUT
     gets gradient tables and a JSON sidecar beside it.
     """
@@ -121,5 +129,6 @@ def command(
         search_angle=search_angle,
         order=order,
         h_projection=h_projection,
+        detail=detail,
     )
     return DenoiseRequest("xqnlm", method, input, output, denoising)

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dmrinoise import references
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
-from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tiles import Size, Tile, add_tiles, tiles_of
-from dmrinoise.methods.base import Method, require, require_directions, require_positive
+from dmrinoise.methods.base import Method, require, require_positive
 from dmrinoise.methods.gtv.graph import Stencil
 from dmrinoise.methods.gtv.solver import TileProblem
-from dmrinoise.methods.lowrank import Guide, LowRank
+from dmrinoise.methods.lowrank import LowRank
+from dmrinoise.methods.steps import denoise_in_steps
+from dmrinoise.methods.steps.slice_levels import SliceLevels
 from dmrinoise.noise.model import Noise
 from dmrinoise.noise.transform import gaussianise
 
+# λ in units of σ, each at its least error in benchmarks/accuracy.py. More smooths more.
 _STRENGTH = {"guided": 0.35, "wu2021": 0.035}
 _PAPERS_WIDTHS = {"sigma_x": 8.0, "sigma_q": 1.1, "sigma_b": 1.0}
-_GUIDE_H = 0.2
-_OVERLAP = 4
+_GUIDE_H = 0.2  # in σ: about the guide's own noise. A larger difference in it marks an edge
+_OVERLAP = 4  # voxels over which tiles are blended, so that no seam shows where the graph is cut
 
 
 def _fade(tile: Tile, shape: Size) -> np.ndarray:
@@ -48,7 +50,7 @@ class Gtv(Method):
     """
 
     variant: str = "guided"
-    strength: float | None = None
+    strength: float | None = field(default=None, metadata={"flag": "--lambda"})
     sigma_x: float | None = None
     sigma_q: float | None = None
     sigma_b: float | None = None
@@ -63,15 +65,20 @@ class Gtv(Method):
     def references(self) -> tuple[str, ...]:
         return (references.WU_2021, *LowRank().references)
 
-    def check(self, scheme: Scheme) -> None:
-        require_directions(scheme, "gtv")
+    @property
+    def is_published(self) -> bool:
+        return self.variant != "guided"
 
     def apply(self, scan: Scan, noise: Noise, job: Job) -> None:
-        if self.variant == "guided":
-            self.solve(scan, job, Guide(scan, noise, job).values)
-        else:
+        if self.is_published:
             gaussianise(scan, noise, job)
             self.solve(scan, job)
+            return
+        guide = denoise_in_steps(scan, noise, job, detail=0)
+        # A long series has lost its drop-outs with its weak components; the guide has them.
+        slice_levels = SliceLevels(scan, guide, noise.correlation, job)
+        self.solve(scan, job, guide)
+        slice_levels.impose(scan.data)
 
     def solve(self, scan: Scan, job: Job, guide: np.ndarray | None = None) -> None:
         """Filter a scan that has Gaussian noise of unit variance."""
@@ -89,8 +96,8 @@ class Gtv(Method):
             tile.view(weights, shape)[..., 0] = _fade(tile, shape)
             return np.concatenate([problem.values * weights, weights])
 
-        def emit(x: int, sums: np.ndarray) -> None:
+        def write_plane(x: int, sums: np.ndarray) -> None:
             scan.data[x] = sums[..., :-1] / np.maximum(sums[..., -1:], np.float32(1e-30))
 
         tiles = tiles_of(scan.valid, len(stencil.weights) + 4 * len(scan.table), 1, _OVERLAP)
-        add_tiles(tiles, shape, contribution, emit, job, "Minimising the total variation")
+        add_tiles(tiles, shape, contribution, write_plane, job, "Minimising the total variation")

@@ -78,8 +78,7 @@ class TileProblem:
         """``guide`` is a series and an h: its difference d scales an edge by exp(−d² / 2h²)."""
         self.values, self._vectors = tile.cut(series), tile.vectors
         length, offsets = self.values.shape[1], tile.offsets(stencil.steps)
-        present, box = np.zeros(length, np.float32), self._vectors[:, None] + np.arange(LANES)
-        present[box] = tile.cut_map(valid)[box]
+        present = tile.cut_map(valid) * tile.own_voxels(length)
         ends = stencil.first * length, stencil.second * length + offsets
         self._edges = np.stack([*ends, offsets], axis=1)
         # Eq. 2 meets every edge from both of its ends.
@@ -87,7 +86,7 @@ class TileProblem:
         block, sharpness = (
             (tile.cut(guide[0]), 0.5 / guide[1] ** 2) if guide else (self.values, 0.0)
         )
-        self.bounds = np.empty((len(sizes), *box.shape), np.float32)
+        self.bounds = np.empty((len(sizes), len(self._vectors), LANES), np.float32)
         _set_bounds(block, present, self._edges, sizes, sharpness, self._vectors, self.bounds)
         self.duals = np.zeros_like(self.bounds)
 

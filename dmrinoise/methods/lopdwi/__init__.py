@@ -17,6 +17,7 @@ from dmrinoise.methods.base import Method
 from dmrinoise.methods.lopdwi import paths
 from dmrinoise.methods.lopdwi.filters import AdaptiveCutoff, FixedCutoff
 from dmrinoise.methods.lopdwi.spirals import is_spiral
+from dmrinoise.methods.steps.slice_levels import SliceLevels
 from dmrinoise.noise import chi
 from dmrinoise.noise.model import Noise
 
@@ -34,7 +35,7 @@ class LopDwi(Method):
     cutoff: the highest frequency kept, in cycles per path. None chooses it for each voxel.
 
     The noise floor is taken out of the filtered magnitudes, so that, given the noise level, a
-    voxel's result depends on no other voxel.
+    voxel's result depends on no other voxel. Only a slice's drop-out is put back as a whole.
     """
 
     cutoff: int | None = None
@@ -49,8 +50,12 @@ class LopDwi(Method):
     def references(self) -> tuple[str, ...]:
         return (references.SEPEHRBAND_2015, references.KOAY_BASSER_2006)
 
+    @property
+    def is_published(self) -> bool:
+        return self.cutoff is not None
+
     def check(self, scheme: Scheme) -> None:
-        if max(map(len, scheme.shells), default=0) < 2:
+        if max(map(len, scheme.shells), default=2) < 2:
             raise InputError(
                 "no two weighted volumes share a b-value, so there is no shell to filter along. "
                 "Use xqnlm or lowrank."
@@ -59,20 +64,28 @@ class LopDwi(Method):
     def apply(self, scan: Scan, noise: Noise, job: Job) -> None:
         groups = self._plan(scan.table, job)
         rows, voxels = scan.data.reshape(-1, scan.data.shape[-1]), np.flatnonzero(scan.valid)
+        chunks = np.split(voxels, range(_CHUNK_VOXELS, len(voxels), _CHUNK_VOXELS))
 
-        def filter_chunk(start: int) -> None:
-            chunk = voxels[start : start + _CHUNK_VOXELS]
+        def filter_chunk(chunk: np.ndarray) -> None:
             block = rows[chunk]
             for volumes, low_pass in groups:
                 block[:, volumes] = _smooth(block.take(volumes, axis=1), low_pass, noise.coils)
-            rows[chunk] = chi.signal_from_mean(block, noise.coils)
+            rows[chunk] = block
 
-        job.map(filter_chunk, range(0, len(voxels), _CHUNK_VOXELS), "Low-pass filtering")
+        def remove_floor(chunk: np.ndarray) -> None:
+            rows[chunk] = chi.signal_from_mean(rows[chunk], noise.coils)
+
+        keeps_dropouts = bool(scan.dropouts) and not self.is_published
+        levels = SliceLevels(scan, scan.data, noise.correlation, job) if keeps_dropouts else None
+        job.map(filter_chunk, chunks, "Low-pass filtering")
+        if levels:
+            levels.impose(scan.data, only_near_dropouts=True)
+        job.map(remove_floor, chunks)
 
     def _plan(self, scheme: Scheme, job: Job) -> list[tuple[np.ndarray, LowPass]]:
         """The volumes of each shell and of the b0s, with their filter."""
         groups, record = [], []
-        for shell in scheme.shells:
+        for shell in scheme.by_run(scheme.shells):
             directions = scheme.bvecs[shell]
             spiral = is_spiral(directions)
             path = paths.as_acquired(directions) if spiral else paths.closed_tour(directions)
@@ -88,8 +101,12 @@ class LopDwi(Method):
         job.resolved["cutoff"] = "auto" if self.cutoff is None else int(self.cutoff)
         job.resolved["shells"] = record
         self._warn_if_idle(max(map(len, scheme.shells)), job)
-        if len(b0s := np.flatnonzero(scheme.is_b0)) > 1:
-            groups.append((b0s, AdaptiveCutoff([paths.single_stop(len(b0s))], [0])))
+        without_direction = [np.flatnonzero(scheme.is_b0)]
+        for repeats in scheme.by_run(
+            without_direction + scheme.group_by_b(scheme.is_directionless)
+        ):
+            if len(repeats) > 1:
+                groups.append((repeats, AdaptiveCutoff([paths.single_stop(len(repeats))], [0])))
         return groups
 
     def _low_pass(self, directions: np.ndarray, path: paths.Path) -> LowPass:

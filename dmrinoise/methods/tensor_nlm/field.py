@@ -77,7 +77,7 @@ class TensorField:
 
         def fit(chunk: slice) -> None:
             voxels = chunk.start + np.flatnonzero(samples[chunk].any(1))
-            snr = _as_rician(samples[voxels].take(used, axis=1), sigma[voxels], noise.coils)
+            snr = _as_rician(samples[voxels].take(used, axis=1), sigma[voxels], noise, used)
             tensors[voxels], s0 = tensor.fit_rows(snr, scheme, weighted=weighted)
             with np.errstate(over="ignore", invalid="ignore"):  # fits to pure noise can be wild
                 expected = tensor.predict_signal(tensors[voxels], s0, scheme)
@@ -107,10 +107,12 @@ def _is_sample(values: np.ndarray) -> np.ndarray:
 def _useful_volumes(series: np.ndarray, scheme: Scheme, job: Job) -> np.ndarray:
     """Indices of the volumes that are neither blank nor derived."""
     lit = job.map(lambda plane: _is_sample(plane).reshape(-1, len(scheme)).any(0), series)
-    return np.flatnonzero(np.any(lit, axis=0) & ~scheme.is_derived)
+    return np.flatnonzero(np.any(lit, axis=0) & ~scheme.is_directionless)
 
 
-def _as_rician(rows: np.ndarray, sigma: np.ndarray, coils: float) -> np.ndarray:
+def _as_rician(
+    rows: np.ndarray, sigma: np.ndarray, noise: Noise, volumes: np.ndarray
+) -> np.ndarray:
     """Samples (N, V) in units of σ whose logarithm is nearly unbiased; NaN where missing.
 
     That of a Rician magnitude already is, above 2σ, so only the power of further channels is
@@ -120,8 +122,9 @@ def _as_rician(rows: np.ndarray, sigma: np.ndarray, coils: float) -> np.ndarray:
     count = present.sum(1, keepdims=True)
     present |= (rows == 0) & (count > 0) & (count < _FEWEST_SAMPLES)
     snr = np.where(present, rows, np.float32(np.nan)) / sigma[:, None]
-    if coils > 1:  # each channel adds 2σ² to the mean square
-        snr = np.sqrt(np.maximum(snr * np.abs(snr) - np.float32(2 * coils - 2), 0))
+    if noise.coils > 1:  # each channel adds 2σ² to the mean square
+        further = np.float32(2 * noise.coils - 2) * noise.volume_scales(volumes) ** 2
+        snr = np.sqrt(np.maximum(snr * np.abs(snr) - further, 0))
     return np.maximum(snr, _FAINTEST)
 
 
@@ -139,7 +142,8 @@ def replace_with_prediction(
         voxels = tensor.is_positive_definite(tensors[x]) & _is_sample(series[x]).any(-1)
         voxels &= tensors[x].max(-1) > 2 * LEAST_DIFFUSIVITY * TensorField.unit
         rows, sigma = series[x][voxels], noise.sigma[x][voxels]
-        snr = _as_rician(np.where(volumes, rows, np.float32(np.nan)), sigma, noise.coils)
+        useful = np.where(volumes, rows, np.float32(np.nan))
+        snr = _as_rician(useful, sigma, noise, np.arange(len(scheme)))
         decay = tensor.predict_signal(tensors[x][voxels], np.ones(1), scheme)
         s0 = np.nansum(decay * snr, 1) / np.sum(decay**2, 1, where=~np.isnan(snr)).clip(1e-12)
         replaced = volumes & (np.abs(rows) < _LARGEST)

@@ -1,4 +1,4 @@
-"""The passes of XQ-NLM over a scan in units of σ, tile by tile."""
+"""The published passes of XQ-NLM over a scan in units of σ, tile by tile."""
 
 from __future__ import annotations
 
@@ -9,18 +9,11 @@ import numpy as np
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.simd import LANES
-from dmrinoise.core.smoothing import blur
 from dmrinoise.core.tiles import Tile, add_tiles, forward_steps, steps_within, tiles_of
-from dmrinoise.methods.lowrank import Guide
 from dmrinoise.methods.xqnlm.matching import weighted_sums
 from dmrinoise.methods.xqnlm.moments import PatchMoments
 
 _STAGE = "Matching in x-q space"
-_GUIDE_FEATURES = 4  # principal components of the moments, beside the sample itself
-_GUIDE_DIRECTIONS = 6
-_H_PER_CHANGE = 5.0  # the guide's last change is about a fifth of the h that suits its noise
-_FAINT = 0.45  # in σ: it raises a Rician mean by 5%
 _LEAST_PRIOR = 0.05  # shells further apart cost a third more time and change 0.02 dB
 _B0_BETA = 1.0  # Coupé et al. 2008, for spatial patches
 
@@ -86,17 +79,17 @@ def filter_weighted(
         sharpness = tile.cut_map(scan.valid) / np.float32(settings.h**2)
         return weighted_sums(tile, steps, block, features, sharpness, prior, squares=coils > 0)
 
-    def emit(x: int, sums: np.ndarray) -> None:
+    def write_plane(x: int, sums: np.ndarray) -> None:
         level = scan.data[x][..., volumes] @ moments.means.T if compensated else 0.0
         scan.data[x][..., volumes] = _average(sums, len(volumes), level, coils)
 
     tiles = tiles_of(scan.valid, len(volumes) * (moments.count + 8), radius)
-    add_tiles(tiles, scan.valid.shape, contribution, emit, job, _STAGE)
+    add_tiles(tiles, scan.valid.shape, contribution, write_plane, job, _STAGE)
 
 
 def filter_b0(scan: Scan, settings: Settings, job: Job, *, coils: float) -> None:
     """Classic non-local means on 3³ patches, for the volumes that have no place in q-space."""
-    volumes, radius = np.flatnonzero(scan.table.is_b0), settings.search_radius
+    volumes, radius = np.flatnonzero(~scan.table.is_weighted), settings.search_radius
     if not len(volumes):
         return
     steps, patch = forward_steps(radius, scan.valid.shape), steps_within(1, scan.valid.shape)
@@ -109,65 +102,8 @@ def filter_b0(scan: Scan, settings: Settings, job: Job, *, coils: float) -> None
         sharpness, prior = present / np.float32(2 * _B0_BETA * len(patch)), np.eye(len(volumes))
         return weighted_sums(tile, steps, block, features, sharpness, prior, squares=coils > 0)
 
-    def emit(x: int, sums: np.ndarray) -> None:
+    def write_plane(x: int, sums: np.ndarray) -> None:
         scan.data[x][..., volumes] = _average(sums, len(volumes), 0.0, coils)
 
     tiles = tiles_of(scan.valid, len(volumes) * (len(patch) + 8), radius + 1)
-    add_tiles(tiles, scan.valid.shape, contribution, emit, job, "Matching the b0 volumes")
-
-
-def _leading_features(moments: PatchMoments, rows: np.ndarray) -> np.ndarray:
-    """The mixtures of the moments that vary most over these voxels (rows)."""
-    block = np.zeros((rows.shape[1], len(rows) + -len(rows) % LANES), np.float32)
-    block[:, : len(rows)] = rows.T
-    sizes = moments.features(block).astype(np.float64)
-    axes = np.linalg.eigh((sizes @ sizes.transpose(0, 2, 1)).sum(0))[1]
-    return axes[:, -_GUIDE_FEATURES:].T
-
-
-def filter_guide(scan: Scan, guide: Guide, settings: Settings, job: Job) -> None:
-    """Average the guide over its nearest directions, matched on its own value and moments.
-
-    h follows the noise left in the guide, or flat tissue, which is already clean, would blur.
-    """
-    volumes, radius = np.flatnonzero(scan.table.is_weighted), settings.search_radius
-    scheme, steps = scan.table.subset(volumes), forward_steps(radius, scan.valid.shape)
-    moments, prior = settings.moments(scheme, centred=True), settings.prior(scheme)
-    prior *= scheme.nearest(prior > 0.5, _GUIDE_DIRECTIONS)
-    voxels = np.flatnonzero(scan.valid)
-    voxels = voxels[:: max(len(voxels) * len(volumes) // 100_000, 1)]
-    mixing = _leading_features(
-        moments, guide.values.reshape(-1, len(scan.table))[voxels][:, volumes]
-    )
-    change = blur(guide.change, 0.7) / np.maximum(blur(scan.valid.astype(np.float32), 0.7), 1e-6)
-    sharpness = scan.valid / np.minimum(_H_PER_CHANGE**2 * change + 1e-4, settings.h**2)
-
-    def contribution(tile: Tile) -> np.ndarray:
-        block = tile.cut(guide.values, volumes)
-        features = moments.features(block, mixing, spare=1)
-        features[:, -1] = block
-        return weighted_sums(tile, steps, block, features, tile.cut_map(sharpness), prior)
-
-    def emit(x: int, sums: np.ndarray) -> None:
-        guide.values[x][..., volumes] = _average(sums, len(volumes), 0.0, 0)
-
-    tiles = tiles_of(scan.valid, len(volumes) * (len(mixing) + 8), radius)
-    add_tiles(tiles, scan.valid.shape, contribution, emit, job, _STAGE)
-
-
-def level_faint_shells(scan: Scan, job: Job) -> None:
-    """Pull a voxel's shell towards its mean where the whole shell is lost in the floor.
-
-    Magnitudes there say nothing of direction, yet what is left of their noise would give free
-    water an FA, since tensor fits take logarithms.
-    """
-
-    def level(plane: np.ndarray) -> None:
-        for shell in scan.table.shells:
-            values = plane[..., shell]
-            mean, power = values.mean(-1, keepdims=True), (values**2).mean(-1, keepdims=True)
-            plane[..., shell] = values - (values - mean) / (
-                1 + np.minimum(power / _FAINT**2, 1e4) ** 4
-            )
-
-    job.map(level, scan.data)
+    add_tiles(tiles, scan.valid.shape, contribution, write_plane, job, "Matching the b0 volumes")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,21 +11,20 @@ from dmrinoise import references
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.scheme import Scheme
-from dmrinoise.methods.base import Method, require, require_directions, require_positive
-from dmrinoise.methods.lowrank import Guide, LowRank
-from dmrinoise.methods.xqnlm.filters import (
-    Settings,
-    filter_b0,
-    filter_guide,
-    filter_weighted,
-    level_faint_shells,
-)
+from dmrinoise.methods.base import Method, require, require_positive
+from dmrinoise.methods.lowrank import LowRank
+from dmrinoise.methods.steps import denoise_in_steps
+from dmrinoise.methods.xqnlm.features import match_in_q_space
+from dmrinoise.methods.xqnlm.filters import Settings, filter_b0, filter_weighted
 from dmrinoise.noise.model import Noise
 from dmrinoise.noise.transform import gaussianise
 
 _VARIANTS = ("guided", "chen2019", "chen2016")
 _PAPERS_ANGLE = 30.0  # twice the spacing of their directions
-_NO_PROJECTION = 0.1
+_PAPERS_BETA = 0.1
+_PAPERS_RADIUS = 2
+_GUIDED_RADIUS = 3  # 2 costs 0.03 dB against a real repeat, and 4 gains as little
+_NO_PROJECTION = 0.1  # in √b: so narrow that a patch stays on its own shell
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,12 @@ class XqNlm(Method):
     """XQ-NLM. The symbols are those of Chen et al. 2019, section 3.2.1.
 
     search_radius: s, in voxels.
-    beta: β of h² = 2βσ²|M|. In the guided variant h is the largest that any voxel gets.
+    beta: β of h² = 2βσ²|M|. In the guided variant, patches further apart than h do not match.
     sigma_b: σ_b, the reach across shells in √(s/mm²).
     patch_angle, search_angle: α_p and α_s, in degrees.
     order: m, the highest order and repetition of the moments.
     h_projection: the reach of a patch across b-values (Eq. 2), in √(s/mm²).
+    detail: in the guided variant, from 0, for the least error, to 1, which keeps faint detail.
     """
 
     variant: str = "guided"
@@ -47,6 +48,7 @@ class XqNlm(Method):
     search_angle: float | None = None
     order: int = 4
     h_projection: float | None = None
+    detail: float | None = None
 
     def __post_init__(self) -> None:
         require(self.variant in _VARIANTS, "variant", self.variant, " or ".join(_VARIANTS))
@@ -57,30 +59,32 @@ class XqNlm(Method):
         require(self.order in range(9), "order", self.order, "0 to 8")
         for name in ("patch_angle", "search_angle"):
             require((getattr(self, name) or 0) <= 90, name, getattr(self, name), "at most 90°")
+        if self.detail is not None:
+            require(0 <= self.detail <= 1, "detail", self.detail, "0 to 1")
+            require(not self.is_published, "detail", self.detail, f"left out for {self.variant}")
+
+    @property
+    def is_published(self) -> bool:
+        return self.variant != "guided"
 
     @property
     def references(self) -> tuple[str, ...]:
         if self.variant == "chen2016":
             return (references.CHEN_2016,)
-        return (references.CHEN_2019, *LowRank().references)
-
-    def check(self, scheme: Scheme) -> None:
-        require_directions(scheme, "xqnlm")
+        groups = () if self.is_published else (references.DABOV_2007,)
+        return (references.CHEN_2019, *groups, *LowRank().references)
 
     def resolve(self, scheme: Scheme) -> Settings:
         """The settings for this scheme: the papers', with wider angles for sparse tables."""
-        guided = self.variant == "guided"
         angle = round(min(max(_PAPERS_ANGLE, 2 * float(np.degrees(scheme.spacing))), 90), 1)
         projection = _NO_PROJECTION
         if not scheme.is_shelled:
             steps = np.diff(np.unique(np.sqrt(scheme.shell_bvals[scheme.is_weighted])))
             projection = round(2 * float(np.median(steps)), 1)
-        guided_beta = 0.3**2 / (2 * (2 * self.order + 1) ** 2)  # h = 0.3σ
+        radius = _PAPERS_RADIUS if self.is_published else _GUIDED_RADIUS
         return Settings(
-            search_radius=int(
-                (1 if guided else 2) if self.search_radius is None else self.search_radius
-            ),
-            beta=self.beta or (guided_beta if guided else 0.1),
+            search_radius=int(radius if self.search_radius is None else self.search_radius),
+            beta=self.beta or _PAPERS_BETA,
             sigma_b=self.sigma_b,
             patch_angle=self.patch_angle or angle,
             search_angle=self.search_angle or angle,
@@ -91,14 +95,16 @@ class XqNlm(Method):
     def apply(self, scan: Scan, noise: Noise, job: Job) -> None:
         settings = self.resolve(scan.table)
         job.resolved.update(asdict(settings))
-        if self.variant == "guided":
-            guide = Guide(scan, noise, job)
-            filter_guide(scan, guide, settings, job)
-            # Going back to the data returns what the averaging blurred; the mean keeps its gain.
-            guide.refine(passes=1, keep=0.5)
-            scan.data[...] = guide.values
-            if noise.coils:
-                level_faint_shells(scan, job)
+        if scan.table.is_directionless.any():
+            job.warn(
+                f"{scan.table.is_directionless.sum()} weighted volumes have no direction, and so "
+                "no place in q-space. They were denoised as the b0s are"
+                + (", by plain non-local means." if self.is_published else ", by lowrank's steps.")
+            )
+        if not self.is_published:
+            detail = job.resolved["detail"] = 1.0 if self.detail is None else self.detail
+            match = partial(match_in_q_space, scan, settings=settings, job=job)
+            scan.replace_values(denoise_in_steps(scan, noise, job, detail=detail, match=match), job)
             return
         magnitudes = self.variant == "chen2016"
         if not magnitudes:

@@ -102,15 +102,13 @@ class PatchMoments:
     def count(self) -> int:
         return self.factors.shape[1]
 
-    def features(
-        self, block: np.ndarray, mixing: np.ndarray | None = None, spare: int = 0
-    ) -> np.ndarray:
-        """(V, F + spare, voxels): the moments' magnitudes, or ``mixing`` (F, moments) of them.
+    def features(self, block: np.ndarray, mixing: np.ndarray | None = None) -> np.ndarray:
+        """(V, F, voxels): the moments' magnitudes, or ``mixing`` (F, moments) of them.
 
-        ``block`` is (V, voxels) in whole SIMD vectors. The spare rows are the caller's to fill.
+        ``block`` is (V, voxels) in whole SIMD vectors.
         """
         mixing = np.ascontiguousarray(np.empty((0, 0)) if mixing is None else mixing, np.float32)
-        shape = len(block), (len(mixing) or self.count) + spare, block.shape[1]
+        shape = len(block), len(mixing) or self.count, block.shape[1]
         features = np.empty(shape, np.float32)
         _features(block, self.bounds, self.members, self.factors, mixing, features)
         return features

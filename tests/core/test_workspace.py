@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Workspace
 from dmrinoise.core.scheme import Scheme
+from dmrinoise.core.workspace import Workspace
 from dmrinoise.errors import InputError
 
 

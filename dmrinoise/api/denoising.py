@@ -1,0 +1,363 @@
+"""The public functions that turn one series into another."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmrinoise import pipeline
+from dmrinoise.api import arguments
+from dmrinoise.api.arguments import RawSeries
+from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.errors import InputError
+from dmrinoise.methods.base import Method
+from dmrinoise.methods.gtv import Gtv
+from dmrinoise.methods.lopdwi import LopDwi
+from dmrinoise.methods.lowrank import LowRank
+from dmrinoise.methods.transform import Transform
+from dmrinoise.methods.xqnlm import XqNlm
+from dmrinoise.noise.model import Noise
+
+
+def _denoise(
+    method: Method,
+    raw: RawSeries,
+    bvals: ArrayLike | None,
+    bvecs: ArrayLike | None,
+    noise: tuple[ArrayLike | Noise | None, float | None, str],
+    mask: ArrayLike | None,
+    keep_b0: bool,
+    b0_threshold: float,
+    threads: int | None,
+) -> np.ndarray:
+    result, phase = raw.read()
+    scheme = arguments.checked_scheme(bvals, bvecs, result, b0_threshold)
+    if keep_b0 and scheme is None:
+        raise InputError("keep_b0 needs to know which volumes are b0s. Give bvals and bvecs.")
+    b0s_of, inside = scheme if keep_b0 else None, arguments.checked_mask(mask, result)
+    given = arguments.noise_options(*noise, result)
+    with arguments.running(threads, frames_between=1) as job:
+
+        def reload() -> np.ndarray:
+            values, phase = raw.read()
+            arguments.without_phase(values, phase, given, job)
+            return values
+
+        if b0s_of is not None:
+            pipeline.warn_if_no_b0_to_keep(b0s_of, job)
+        options = arguments.without_phase(result, phase, given, job)
+        pipeline.denoise(result, scheme, method, options, job, reload)
+    if inside is not None or keep_b0:
+        pipeline.put_back(result, raw.magnitudes(), inside, b0s_of)
+    return result
+
+
+@with_shared_parts
+def xqnlm(
+    series: ArrayLike,
+    bvals: ArrayLike,
+    bvecs: ArrayLike,
+    *,
+    variant: str = "guided",
+    detail: float | None = None,
+    search_radius: int | None = None,
+    beta: float | None = None,
+    sigma_b: float = XqNlm.sigma_b,
+    patch_angle: float | None = None,
+    search_angle: float | None = None,
+    order: int = XqNlm.order,
+    h_projection: float | None = None,
+    sigma: ArrayLike | Noise | None = None,
+    noise_method: str = "auto",
+    coils: float | None = None,
+    mask: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
+    keep_b0: bool = False,
+    b0_threshold: float = B0_THRESHOLD,
+    threads: int | None = None,
+) -> np.ndarray:
+    """Denoise by non-local filtering in x-q space. Start here.
+
+    Patches of voxels that lie near each other (x), and have like signals over the directions and
+    shells (q), are filtered together.
+
+    Parameters
+    ----------
+    {series}
+    {table}
+    variant : {"guided", "chen2019", "chen2016"}, default "guided"
+        The default is our own, and the only one that takes `detail`. The others are the papers.
+    {detail}
+    search_radius : int, optional
+        How far to look for matches, in voxels: 3 in "guided", and 2 in the papers.
+    beta : float, default 0.1
+        β of the bandwidth h² = 2βσ²|M|, where |M| counts the moments. More smooths more.
+    sigma_b : float, default 5
+        How fast a match's weight falls between shells, in √(s/mm²).
+    patch_angle, search_angle : float, optional
+        The radius of a patch in q-space, and of the search, in degrees. By default 30, or twice
+        the spacing of the directions if that is more.
+    order : int, default 4
+        The highest order of the moments that describe a patch in q-space.
+    h_projection : float, optional
+        The reach of a patch across b-values, in √(s/mm²). By default it stays on its own shell.
+    {shared}
+
+    Returns
+    -------
+    {returns}
+
+    Raises
+    ------
+    {raises}
+
+    References
+    ----------
+    Chen et al., Med Image Anal 2019;53:79-94. Chen et al., MICCAI 2016, LNCS 9902:587-595.
+
+    Examples
+    --------
+    {scan}
+    >>> result = dmrinoise.xqnlm(series, bvals, bvecs, coils=1)
+    >>> result.shape, bool(np.std(result - truth) < 6)
+    ((16, 16, 8, 31), True)
+    """
+    raw, method = (
+        RawSeries(series, phase, imaginary),
+        XqNlm(
+            variant,
+            search_radius,
+            beta,
+            sigma_b,
+            patch_angle,
+            search_angle,
+            order,
+            h_projection,
+            detail,
+        ),
+    )
+    noise = sigma, coils, noise_method
+    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+
+
+@with_shared_parts
+def lowrank(
+    series: ArrayLike,
+    bvals: ArrayLike | None = None,
+    bvecs: ArrayLike | None = None,
+    *,
+    detail: float = LowRank.detail,
+    sigma: ArrayLike | Noise | None = None,
+    noise_method: str = "auto",
+    coils: float | None = None,
+    mask: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
+    keep_b0: bool = False,
+    b0_threshold: float = B0_THRESHOLD,
+    threads: int | None = None,
+) -> np.ndarray:
+    """Denoise by local PCA with optimal shrinkage, refined by a Wiener filter.
+
+    It is `xqnlm` without the non-local step: quicker, and it needs no gradient table.
+
+    Parameters
+    ----------
+    {series}
+    {table}
+    {detail}
+    {shared}
+
+    Returns
+    -------
+    {returns}
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    {scan}
+    >>> result = dmrinoise.lowrank(series, coils=1)
+    >>> result.shape, bool(np.std(result - truth) < 6)
+    ((16, 16, 8, 31), True)
+    """
+    raw, method = RawSeries(series, phase, imaginary), LowRank(detail)
+    noise = sigma, coils, noise_method
+    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+
+
+@with_shared_parts
+def gtv(
+    series: ArrayLike,
+    bvals: ArrayLike,
+    bvecs: ArrayLike,
+    *,
+    variant: str = "guided",
+    strength: float | None = None,
+    sigma_x: float | None = None,
+    sigma_q: float | None = None,
+    sigma_b: float | None = None,
+    iterations: int = Gtv.iterations,
+    tolerance: float = Gtv.tolerance,
+    sigma: ArrayLike | Noise | None = None,
+    noise_method: str = "auto",
+    coils: float | None = None,
+    mask: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
+    keep_b0: bool = False,
+    b0_threshold: float = B0_THRESHOLD,
+    threads: int | None = None,
+) -> np.ndarray:
+    """Denoise by total variation on a graph that joins neighbours in space and direction.
+
+    It minimises ½‖S − S′‖² + λ Σ √w |S(a) − S(b)|, where S′ is the scan and w an edge's weight.
+
+    Parameters
+    ----------
+    {series}
+    {table}
+    variant : {"guided", "wu2021"}, default "guided"
+        "guided" also weights each edge by a low-rank estimate. "wu2021" has the paper's weights.
+    strength : float, optional
+        λ, in units of σ: 0.35 in "guided", 0.035 in "wu2021". More smooths more.
+    sigma_x, sigma_q, sigma_b : float, default 8, 1.1 and 1
+        How fast w falls with distance in voxels, with the sine of the angle, and with √b.
+    iterations : int, default 200
+        The most iterations of the solver.
+    tolerance : float, default 0.001
+        The solver stops when an iteration's relative change is below this.
+    {shared}
+
+    Returns
+    -------
+    {returns}
+
+    Raises
+    ------
+    {raises}
+
+    References
+    ----------
+    Wu and Yan, Comput Math Methods Med 2021;2021:4645544.
+
+    Examples
+    --------
+    {scan}
+    >>> result = dmrinoise.gtv(series, bvals, bvecs, coils=1)
+    >>> result.shape, bool(np.std(result - truth) < 6)
+    ((16, 16, 8, 31), True)
+    """
+    raw, method = (
+        RawSeries(series, phase, imaginary),
+        Gtv(variant, strength, sigma_x, sigma_q, sigma_b, iterations, tolerance),
+    )
+    noise = sigma, coils, noise_method
+    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+
+
+@with_shared_parts
+def lopdwi(
+    series: ArrayLike,
+    bvals: ArrayLike,
+    bvecs: ArrayLike,
+    *,
+    cutoff: int | None = None,
+    sigma: ArrayLike | Noise | None = None,
+    noise_method: str = "auto",
+    coils: float | None = None,
+    mask: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
+    keep_b0: bool = False,
+    b0_threshold: float = B0_THRESHOLD,
+    threads: int | None = None,
+) -> np.ndarray:
+    """Denoise each voxel on its own, by a low-pass filter along a path over each shell.
+
+    Parameters
+    ----------
+    {series}
+    {table}
+    cutoff : int, optional
+        The highest frequency to keep, in cycles along the path. A number gives the paper's filter.
+        By default each voxel chooses its own.
+    {shared}
+
+    Returns
+    -------
+    {returns}
+
+    Raises
+    ------
+    {raises}
+
+    References
+    ----------
+    Sepehrband et al., Front Neurol 2015;5:290.
+
+    Examples
+    --------
+    {scan}
+    >>> result = dmrinoise.lopdwi(series, bvals, bvecs, coils=1)
+    >>> result.shape, bool(np.std(result - truth) < 10)
+    ((16, 16, 8, 31), True)
+    """
+    raw, method = RawSeries(series, phase, imaginary), LopDwi(cutoff)
+    noise = sigma, coils, noise_method
+    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+
+
+@with_shared_parts
+def transform(
+    series: ArrayLike,
+    bvals: ArrayLike | None = None,
+    bvecs: ArrayLike | None = None,
+    *,
+    sigma: ArrayLike | Noise | None = None,
+    noise_method: str = "auto",
+    coils: float | None = None,
+    mask: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
+    keep_b0: bool = False,
+    b0_threshold: float = B0_THRESHOLD,
+    threads: int | None = None,
+) -> np.ndarray:
+    """Make the noise Gaussian and remove its floor, without removing the noise.
+
+    A magnitude m becomes η + σ·Φ⁻¹(F(m | η, σ, N)), where η is an estimate of the true signal and
+    F the distribution of magnitudes from N channels. The result may be negative.
+
+    Parameters
+    ----------
+    {series}
+    {table}
+    {shared}
+
+    Returns
+    -------
+    {returns}
+
+    Raises
+    ------
+    {raises}
+
+    References
+    ----------
+    Koay, Özarslan and Basser, J Magn Reson 2009;197:108-119.
+
+    Examples
+    --------
+    {scan}
+    >>> result = dmrinoise.transform(series, coils=1)
+    >>> round(float(np.std(result - truth)))
+    20
+    """
+    raw, method = RawSeries(series, phase, imaginary), Transform()
+    noise = sigma, coils, noise_method
+    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)

@@ -1,0 +1,74 @@
+"""The parts of the public docstrings that several functions share, each written once."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PARTS = {
+    "series": """
+series : array_like, shape (X, Y, Z, V)
+    The raw diffusion series, in any unit. Blanked regions, NaN and Inf stay as they are.""",
+    "table": """
+bvals : array_like, shape (V,)
+    The b-values, in s/mm².
+bvecs : array_like, shape (V, 3) or (3, V)
+    The gradient directions.""",
+    "detail": """
+detail : float, default 1
+    From 0 to 1. At 1 each voxel keeps its own shell means, so faint lesions and thin tracts
+    come through. At 0 the error is least, and faint detail is smoothed.""",
+    "sigma": """
+sigma : float, array_like of shape (X, Y, Z), or Noise, optional
+    The standard deviation of one Gaussian channel, in the unit of the series. By default it is
+    estimated. The result of `estimate_noise` also brings its coil count and groups of volumes.
+noise_method : {"auto", "piesno", "mppca", "median"}, default "auto"
+    How σ is estimated; see `estimate_noise`.""",
+    "coils": """
+coils : float, optional
+    The effective number of receiver channels: 1 is Rician, 0 is real-valued data. By default
+    it is estimated.""",
+    "mask": """
+mask : array_like of bool, shape (X, Y, Z), optional
+    Voxels outside it keep their values.""",
+    "phase": """
+phase : array_like, shape (X, Y, Z, V), optional
+    The phase, in radians. The series is then turned to real values, which have no noise floor.
+imaginary : array_like, shape (X, Y, Z, V), optional
+    Instead of `phase`: the imaginary part. `series` is then the real part.""",
+    "keep_b0": """
+keep_b0 : bool, default False
+    Pass the b0 volumes through unchanged.""",
+    "running": """
+b0_threshold : float, default 50
+    The highest b-value, in s/mm², that counts as a b0.
+threads : int, optional
+    By default, the CPUs that this job was given. The result does not depend on it.""",
+    "returns": """
+ndarray, shape (X, Y, Z, V), float32
+    The result, in the unit of the series and without the noise floor (Rician bias).""",
+    "raises": """
+InputError
+    If an argument is unusable. Lesser doubts about the scan are given as warnings.""",
+    "scan": """
+>>> import numpy as np, dmrinoise
+>>> random = np.random.default_rng(0)
+>>> bvals, bvecs = np.r_[0, np.full(30, 1000)], random.normal(size=(31, 3))
+>>> truth = np.ones((16, 16, 8, 1)) * 500 * np.exp(-0.001 * bvals)
+>>> real, imaginary = random.normal(0, 20, (2, *truth.shape))
+>>> series = np.hypot(truth + real, imaginary)  # Rician noise with σ = 20""",
+}
+_PARTS["shared"] = "".join(
+    _PARTS[name] for name in ("sigma", "coils", "mask", "phase", "keep_b0", "running")
+)
+
+
+def with_shared_parts(function: Function) -> Function:
+    """Replace each line ``{name}`` of a function's docstring by that part."""
+    text = inspect.cleandoc(function.__doc__ or "")  # python -OO drops docstrings
+    function.__doc__ = re.sub(r"^\{(\w+)\}$", lambda name: _PARTS[name[1]][1:], text, flags=re.M)
+    return function

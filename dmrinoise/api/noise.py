@@ -1,0 +1,63 @@
+"""The public function that describes a scan's noise."""
+
+from __future__ import annotations
+
+from numpy.typing import ArrayLike
+
+from dmrinoise import pipeline
+from dmrinoise.api import arguments
+from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.noise.model import Noise, NoiseOptions
+
+
+@with_shared_parts
+def estimate_noise(
+    series: ArrayLike,
+    bvals: ArrayLike | None = None,
+    bvecs: ArrayLike | None = None,
+    *,
+    method: str = "auto",
+    coils: float | None = None,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    threads: int | None = None,
+) -> Noise:
+    """Measure the noise level σ, the coil count and the noise's correlation.
+
+    The gradient table is optional. It keeps derived volumes out, and says which volumes are alike.
+
+    Parameters
+    ----------
+    {series}
+    {table}
+    method : {"auto", "piesno", "mppca", "median"}, default "auto"
+        "piesno" reads one σ from the background. "mppca" and "median" make a map from the
+        eigenvalues of small patches. "auto" takes what the scan allows.
+    {coils}
+    {phase}
+    {running}
+
+    Returns
+    -------
+    Noise
+        Its ``sigma`` is a map (X, Y, Z) in the unit of the series. Give the whole of it to another
+        function as ``sigma=``, and the result is the same as if that had measured the noise.
+
+    Raises
+    ------
+    {raises}
+
+    Examples
+    --------
+    {scan}
+    >>> noise = dmrinoise.estimate_noise(series, coils=1)
+    >>> noise.sigma.shape, round(noise.median_sigma)
+    ((16, 16, 8), 20)
+    """
+    values, angles = arguments.RawSeries(series, phase, imaginary).read()
+    scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
+    with arguments.running(threads) as job:
+        options = arguments.without_phase(values, angles, NoiseOptions(None, coils, method), job)
+        return pipeline.measure_noise(values, scheme, options, job)

@@ -1,0 +1,92 @@
+"""The public function that denoises tensors."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmrinoise import pipeline
+from dmrinoise.api import arguments
+from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.methods.tensor_nlm import TensorNlm
+from dmrinoise.methods.tensor_nlm.field import TensorField
+from dmrinoise.noise.model import Noise
+
+
+@with_shared_parts
+def tensor_nlm(
+    data: ArrayLike,
+    bvals: ArrayLike | None = None,
+    bvecs: ArrayLike | None = None,
+    *,
+    metric: str = TensorNlm.metric,
+    h: float | None = None,
+    window: str = TensorNlm.window,
+    fit: str = TensorNlm.fit,
+    sigma: ArrayLike | Noise | None = None,
+    noise_method: str = "auto",
+    coils: float | None = None,
+    mask: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    threads: int | None = None,
+) -> np.ndarray:
+    """Denoise diffusion tensors by non-local means.
+
+    Each tensor becomes exp(Σ w log D / Σ w) over a window, with w = exp(−d² / h²), where d is the
+    distance between two tensors.
+
+    Parameters
+    ----------
+    data : array_like, shape (X, Y, Z, V) or (X, Y, Z, 6)
+        With a gradient table, a raw series, to which tensors are fitted. Without one, tensors in
+        the order xx, xy, xz, yy, yz, zz.
+    {table}
+    metric : {"log-euclidean", "riemannian", "euclidean"}, default "log-euclidean"
+        The distance d.
+    h : float, optional
+        Without unit, or in µm²/ms for "euclidean". More smooths more. By default each voxel's h
+        follows its noise.
+    window : {"3x3x3", "5x5x5", "5x5"}, default "3x3x3"
+        The neighbours that are averaged.
+    fit : {"weighted", "ordinary"}, default "weighted"
+        The kind of least squares by which tensors are fitted to a series.
+    {sigma}
+    {coils}
+    {mask}
+    {phase}
+    {running}
+
+    Returns
+    -------
+    ndarray, shape (X, Y, Z, 6), float32
+        xx, xy, xz, yy, yz, zz. Those of a series are in mm²/s, in the frame of `bvecs`.
+
+    Raises
+    ------
+    {raises}
+
+    References
+    ----------
+    Su et al., Exp Ther Med 2014, doi:10.3892/etm.2014.1764.
+
+    Examples
+    --------
+    {scan}
+    >>> tensors = dmrinoise.tensor_nlm(series, bvals, bvecs, coils=1)
+    >>> tensors.shape, round(float(tensors[..., [0, 3, 5]].mean()), 4)  # the mean diffusivity
+    ((16, 16, 8, 6), 0.001)
+    """
+    method = TensorNlm(metric, h, window, fit)
+    values, angles = arguments.RawSeries(data, phase, imaginary).read()
+    scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
+    inside = arguments.checked_mask(mask, values)
+    with arguments.running(threads) as job:
+        if scheme is None:
+            return method.apply(TensorField.from_tensors(values, job), job, inside)
+        options = arguments.noise_options(sigma, coils, noise_method, values)
+        options = arguments.without_phase(values, angles, options, job)
+        noise = pipeline.measure_noise(values, scheme, options, job)
+        return method.apply(method.fit_field(values, scheme, noise, job), job, inside)

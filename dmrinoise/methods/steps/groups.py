@@ -1,0 +1,233 @@
+"""The non-local Wiener filter: each patch together with those nearby that resemble it most.
+
+It is the second stage of BM3D (Dabov et al. 2007), on principal components over the volumes.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmrinoise.core.jit import kernel
+from dmrinoise.core.job import Job
+from dmrinoise.core.patches import Patches, box
+from dmrinoise.core.planes import PlaneSums
+from dmrinoise.core.scan import Scan
+from dmrinoise.core.simd import LANES, load, splat, store, sum_of
+from dmrinoise.core.tiles import steps_within
+from dmrinoise.core.wiener import PatchTransform, PowerModel, filter_group
+from dmrinoise.noise.correlation import axis_covariances
+
+# Set on the real repeat and the two brains of benchmarks/accuracy.py. Larger patches and more
+# members gain nothing there; a stride of 3 costs 0.1 dB, and four members 0.05 dB.
+_SIDE = 3
+_STRIDE = 2
+_MEMBERS = 8
+# More power keeps more faint texture, and more noise.
+_POWER = PowerModel(own=0.45, pooled=0.22, cap=30.0)
+# Reference patches along each edge of a block, which is one task and has its own components.
+# Smaller blocks gain on flat phantoms only, and spend their time on their margins.
+_BLOCK = (6, 6, 6)
+
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Matching:
+    """What makes two patches alike.
+
+    features: (X, Y, Z, F) float32, in units of σ.
+    radius: how far to search along each axis, in voxels.
+    farthest: the mean squared distance between two patches' features beyond which they differ.
+    """
+
+    features: np.ndarray
+    radius: int
+    farthest: float
+
+
+@kernel
+def _find_groups(
+    features: np.ndarray,
+    shape: np.ndarray,
+    size: np.ndarray,
+    corners: np.ndarray,
+    steps: np.ndarray,
+    farthest: float,
+    groups: np.ndarray,
+) -> None:
+    """For each patch, the flat corners of its closest matches, itself first; −1 where none is.
+
+    ``features`` is (voxels and spare, F). Of equal matches the earlier in ``steps`` wins.
+    """
+    count, members = features.shape[1], groups.shape[1]
+    run = size[2] * count  # a patch's features lie in runs along z
+    pieces = size[0] * size[1] * -(-run // LANES)
+    starts, masks = np.empty(pieces, np.int64), np.empty((pieces, LANES), np.float32)
+    piece = 0
+    for i in range(size[0]):
+        for j in range(size[1]):
+            for k in range(0, run, LANES):
+                starts[piece] = (i * shape[1] + j) * shape[2] * count + k
+                for lane in range(LANES):
+                    masks[piece, lane] = k + lane < run
+                piece += 1
+    best = np.empty(members, np.float32)
+    for g in range(len(corners)):
+        x, y, z = corners[g, 0], corners[g, 1], corners[g, 2]
+        own = (x * shape[1] + y) * shape[2] + z
+        for m in range(members):
+            best[m], groups[g, m] = farthest, -1
+        best[0], groups[g, 0] = -1, own
+        for s in range(len(steps)):
+            a, b, c = x + steps[s, 0], y + steps[s, 1], z + steps[s, 2]
+            if min(a, b, c, shape[0] - size[0] - a, shape[1] - size[1] - b) < 0:
+                continue
+            if c + size[2] > shape[2]:
+                continue
+            other, squares = (a * shape[1] + b) * shape[2] + c, splat(0)
+            for piece in range(pieces):
+                at = starts[piece]
+                apart = load(features, own * count + at) - load(features, other * count + at)
+                squares += apart * load(masks, piece * LANES) * apart
+            distance, m = sum_of(squares), members - 1
+            if distance < best[m]:
+                while distance < best[m - 1]:
+                    best[m], groups[g, m] = best[m - 1], groups[g, m - 1]
+                    m -= 1
+                best[m], groups[g, m] = distance, other
+
+
+@kernel
+def _filter_groups(
+    data: np.ndarray,
+    pilot: np.ndarray,
+    valid: np.ndarray,
+    groups: np.ndarray,
+    offsets: np.ndarray,
+    transform: PatchTransform,
+    model: PowerModel,
+    work: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Add each filtered group to ``sums`` (voxels, columns), weighted by how little noise it keeps.
+
+    A voxel without data stands in as the reference patch's mean, which adds no edge.
+    """
+    columns, vectors, patch = data.shape[1], work.shape[1], work.shape[3] * LANES
+    group = work.shape[2] * patch
+    for g in range(len(groups)):
+        members = groups.shape[1]
+        while groups[g, members - 1] < 0:
+            members //= 2
+        for vector in range(vectors):
+            mean, count = splat(0), 0
+            for i in range(len(offsets)):
+                voxel = groups[g, 0] + offsets[i]
+                if valid[voxel]:
+                    mean, count = mean + load(pilot, voxel * columns + vector * LANES), count + 1
+            mean /= count
+            for m in range(members):
+                for i in range(len(offsets)):
+                    voxel, at = groups[g, m] + offsets[i], vector * group + m * patch + i * LANES
+                    source, known = voxel * columns + vector * LANES, valid[voxel]
+                    store(work, at, load(data, source) if known else mean)
+                    store(work, vectors * group + at, load(pilot, source) if known else mean)
+        weight = np.float32(1 / (1 + filter_group(transform, model, members, work)))
+        for m in range(members):
+            for i in range(len(offsets)):
+                voxel = groups[g, m] + offsets[i]
+                weights[voxel] += weight
+                for vector in range(vectors):
+                    at = voxel * columns + vector * LANES
+                    value = load(work, vector * group + m * patch + i * LANES)
+                    store(sums, at, load(sums, at) + value * weight)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One task: reference patches, by their corners within the region that their matches span."""
+
+    region: Region
+    corners: np.ndarray
+
+
+def _blocks(patches: Patches, radius: int) -> list[_Block]:
+    blocks = []
+    firsts = [range(0, len(starts), n) for starts, n in zip(patches.starts, _BLOCK, strict=True)]
+    for first in itertools.product(*firsts):
+        part = tuple(slice(a, a + n) for a, n in zip(first, _BLOCK, strict=True))
+        starts = [every[chosen] for every, chosen in zip(patches.starts, part, strict=True)]
+        corners = np.stack(np.meshgrid(*starts, indexing="ij"), -1)[patches.occupied[part]]
+        if len(corners):
+            low = np.maximum([start[0] - radius for start in starts], 0)
+            high = np.minimum(corners.max(0) + patches.size + radius, patches.valid.shape)
+            blocks.append(_Block(tuple(map(slice, low, high)), corners - low))
+    return blocks
+
+
+def _regional_axes(pilot: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The principal components of a region, as columns, padded with zeros to whole SIMD vectors."""
+    rows = pilot[valid].astype(np.float64)
+    axes = np.linalg.eigh(rows.T @ rows)[1][:, ::-1].astype(np.float32)
+    return np.pad(axes, [(0, 0), (0, -len(axes) % LANES)])
+
+
+def find_groups(
+    matching: Matching, region: Region, corners: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    """(patches, members) flat corners within the region, closest first; −1 for "no match"."""
+    features = matching.features[region]
+    shape, count = features.shape[:3], features.shape[3]
+    rows = np.concatenate([features.reshape(-1, count), np.zeros((LANES, count), np.float32)])
+    steps = sorted(steps_within(matching.radius, shape), key=lambda step: np.dot(step, step))[1:]
+    groups = np.empty((len(corners), _MEMBERS), np.int64)
+    farthest = min(matching.farthest * size.prod(), 1e30)
+    steps_array = np.array(steps, np.int64).reshape(-1, 3)
+    _find_groups(rows, np.array(shape), size, corners, steps_array, farthest, groups)
+    return groups
+
+
+def filter_groups(
+    scan: Scan,
+    estimate: np.ndarray,
+    columns: int,
+    matching: Matching,
+    correlation: np.ndarray,
+    job: Job,
+) -> None:
+    """Replace ``estimate`` by the Wiener estimate that it steers, in the first ``columns``."""
+    patches = Patches(scan.valid, box(scan.valid.shape, _SIDE), _STRIDE)
+    transform = PatchTransform.of(axis_covariances(correlation, patches.size))
+    blocks = _blocks(patches, matching.radius)
+
+    def filter_block(block: _Block) -> np.ndarray:
+        """The weighted sums over the block's region, and the weights as a last column."""
+        valid = np.ascontiguousarray(scan.valid[block.region])
+        data, pilot = (series[block.region][..., :columns] for series in (scan.data, estimate))
+        axes = _regional_axes(pilot, valid)
+        data, pilot = (values.reshape(-1, columns) @ axes for values in (data, pilot))
+        groups = find_groups(matching, block.region, block.corners, transform.size)
+        offsets = np.ravel_multi_index(tuple(np.indices(patches.size)), valid.shape).ravel()
+        work = transform.workspace(axes.shape[1], _MEMBERS)
+        sums, weights = np.zeros_like(data), np.zeros(len(data), np.float32)
+        _filter_groups(
+            data, pilot, valid.ravel(), groups, offsets, transform, _POWER, work, sums, weights
+        )
+        return np.c_[sums @ axes.T, weights].reshape(*valid.shape, -1)
+
+    def write_plane(x: int, plane: np.ndarray) -> None:
+        weights = np.where(scan.valid[x, ..., None], plane[..., -1:], np.float32(np.inf))
+        estimate[x, ..., :columns] = plane[..., :-1] / weights
+
+    depth = max(block.region[0].stop - block.region[0].start for block in blocks)
+    totals = PlaneSums(scan.valid.shape, depth, columns + 1, write_plane)
+
+    def add(block: _Block, sums: np.ndarray) -> None:
+        totals.add(block.region, sums)
+
+    job.map_in_turn(filter_block, add, blocks, "Filtering groups of similar patches")
+    totals.finish(len(estimate))

@@ -1,0 +1,74 @@
+"""Finding the slices that lost signal because the head moved during the diffusion encoding."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dmrinoise.core.job import Job
+from dmrinoise.core.samples import MAD_TO_SD
+from dmrinoise.core.scan import Dropout, Scan
+
+# A drop-out is at least this deep, and this many standard deviations of its slice's usual scatter.
+# With less, the shared raw scans list slices at the edge of a moving head.
+_LEAST_LOSS = 0.1
+_LEAST_SCORE = 6.0
+_FEWEST_VOLUMES = 3  # in a band, for its median to be a volume that has not dropped out
+_FEWEST_VOXELS = 50  # of tissue in a slice
+_LEAST_AREA = 0.2  # of the largest slice; the tip of the head moves in and out of smaller ones
+_NEIGHBOURS = 2  # slices on each side, so that two in a row may drop out
+
+
+def _slice_means(scan: Scan, job: Job) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each axis, the slices that hold enough tissue and their means there, (slices, V)."""
+    tissue = scan.tissue
+
+    def sums(x: int) -> tuple[np.ndarray, np.ndarray]:
+        weights = tissue[x].astype(np.float32)
+        by_y = (weights[:, None] @ scan.data[x])[:, 0]
+        return by_y, (weights.T[:, None] @ scan.data[x].transpose(1, 0, 2))[:, 0]
+
+    by_y, by_z = map(np.array, zip(*job.map(sums, range(len(tissue))), strict=True))
+    totals = by_y.sum(1, float), by_y.sum(0, float), by_z.sum(0, float)
+    means = []
+    for axis, total in enumerate(totals):
+        area = np.moveaxis(tissue, axis, 0).sum((1, 2))
+        slices = np.flatnonzero(area >= max(_FEWEST_VOXELS, _LEAST_AREA * area.max()))
+        means.append((slices, total[slices] / area[slices, None]))
+    return means
+
+
+def _dips(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each slice of a band's volumes lies below both its sides, and the usual scatter.
+
+    Both are logarithms. Anatomy is the same in all volumes, and anisotropy, motion and eddy
+    currents change the level smoothly from slice to slice.
+    """
+    logs = np.log(means.clip(1e-3 * np.abs(means).max() + 1e-300))
+    logs -= np.median(logs, axis=0)
+    logs -= np.median(logs, axis=1, keepdims=True)
+    padded = np.pad(logs, [(_NEIGHBOURS, _NEIGHBOURS), (0, 0)], constant_values=np.nan)
+    shifted = [padded[k : k + len(logs)] for k in range(2 * _NEIGHBOURS + 1)]
+    sides = np.fmin(np.fmax.reduce(shifted[:_NEIGHBOURS]), np.fmax.reduce(shifted[-_NEIGHBOURS:]))
+    dips = sides - logs
+    steps = np.abs(np.diff(logs, axis=0))
+    scatter = MAD_TO_SD * np.median(steps, axis=1)
+    scatter = np.maximum(np.r_[scatter[0], scatter], np.r_[scatter, scatter[-1]])
+    return np.minimum(dips, -logs), np.maximum(scatter, MAD_TO_SD * np.median(steps))[:, None]
+
+
+def find_dropouts(scan: Scan, job: Job) -> tuple[Dropout, ...]:
+    """The drop-outs of a scan of magnitudes or real values, along the axis that shows them most."""
+    by_axis: list[list[Dropout]] = []
+    for axis, (slices, means) in enumerate(_slice_means(scan, job)):
+        by_axis.append([])
+        for band in scan.bands:
+            if len(band.volumes) < _FEWEST_VOLUMES or len(slices) < 2:
+                continue
+            dips, scatter = _dips(means[:, band.volumes])
+            dropped = (dips > -np.log1p(-_LEAST_LOSS)) & (dips > _LEAST_SCORE * scatter)
+            for row, column in np.argwhere(dropped):
+                volume = int(scan.numbers[band.volumes[column]])
+                left = round(float(np.exp(-dips[row, column])), 2)
+                by_axis[-1].append(Dropout(axis, int(slices[row]), volume, left))
+    found = max(by_axis[::-1], key=lambda each: sum(1 - one.signal_left for one in each))
+    return tuple(sorted(found, key=lambda one: (one.volume, one.slice)))

@@ -1,0 +1,131 @@
+"""Measurements on a scan whose σ is the same in all volumes, and smooth from slice to slice."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from dmrinoise.core.job import Job
+from dmrinoise.core.samples import sample_rows
+from dmrinoise.core.scan import Scan
+from dmrinoise.errors import InputError
+from dmrinoise.noise import background, coils
+from dmrinoise.noise.correlation import TissueNoise, measure_in_tissue
+from dmrinoise.noise.local import LocalNoise, Spreads
+from dmrinoise.noise.model import NoiseOptions
+
+_SIGNED = 1e-3  # a share of negative samples above which the data are no raw magnitudes
+_CENTRED = 0.5  # the air's mean over its spread: 0 in real-valued data, 1.9 or more in magnitudes
+_STATIONARY = 0.03  # how far nine patches in ten may lie from the background's σ, for PIESNO
+
+
+class Survey:
+    """Facts about one scan's noise, each worked out when it is first needed.
+
+    air: (X, Y, Z) the voxels of pure noise; none if there are too few.
+    main_volumes: (V,) those that the air is read in. Averaged volumes have another floor.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        job: Job,
+        air: np.ndarray | None = None,
+        main_volumes: np.ndarray | None = None,
+    ) -> None:
+        self.scan, self._job = scan, job
+        self.air = background.find_air(scan, job) if air is None else air
+        self.main_volumes = (
+            np.ones(len(scan.levels), bool) if main_volumes is None else main_volumes
+        )
+        self._order = np.argsort(-scan.levels, kind="stable")
+        self._patches: dict[str, tuple[LocalNoise, Spreads]] = {}
+
+    @cached_property
+    def tissue(self) -> TissueNoise:
+        """The correlation and a rough spread of the noise, from a few bright patches."""
+        return measure_in_tissue(self.scan.data, self.scan.bright, self._order, self._job)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return self.tissue.correlation
+
+    @cached_property
+    def air_rows(self) -> np.ndarray:
+        """(voxels, main volumes): a sample of the air."""
+        return sample_rows(self.scan.data, self.air)[:, self.main_volumes]
+
+    @cached_property
+    def has_negatives(self) -> bool:
+        return coils.negative_share(self.scan, self._job) > _SIGNED
+
+    @property
+    def air_is_centred(self) -> bool:
+        """Whether there is air and it lies about zero, as in real-valued data."""
+        return bool(self.air.any() and self.air_rows.mean() < _CENTRED * self.air_rows.std())
+
+    def coils_in_air(self) -> float | None:
+        """N from the air; None without air."""
+        if not self.air.any():
+            return None
+        if self.has_negatives and self.air_is_centred:
+            return 0.0
+        return coils.rounded(coils.coils_of_noise(self.air_rows))
+
+    def _local(self, estimator: str) -> tuple[LocalNoise, Spreads]:
+        if estimator not in self._patches:
+            scan = self.scan
+            local = LocalNoise(scan.data, scan.usable, self._order, self.correlation, estimator)
+            self._patches[estimator] = local, local.measure(self._job)
+        return self._patches[estimator]
+
+    def count_coils(self, options: NoiseOptions) -> tuple[float, str]:
+        """N, and where it came from."""
+        count = self.coils_in_air()
+        if count == 0 or (count is None and self.has_negatives):
+            return 0.0, "signed"
+        if count and not self.tissue_lies_below_floor(count):
+            return count, "background"
+        local, spreads = self._local(options.estimator)
+        rician = local.to_map(local.fit(spreads, 1))
+        if found := coils.coils_in_tissue(self.scan, self._order, rician):
+            return found, "tissue"
+        self._job.warn(
+            "The scan shows no noise floor from which to count its coils, so the noise was taken "
+            "to be Rician. If you know the effective number, give it with --coils."
+        )
+        return 1.0, "assumed"
+
+    def tissue_lies_below_floor(self, count: float) -> bool:
+        """Whether bright tissue is darker than pure noise from so many coils could be."""
+        return count > 1 and coils.lies_below_floor(self.tissue.faintest, count)
+
+    def _piesno(self, count: float) -> float:
+        if not self.air.any():
+            raise InputError(
+                "PIESNO needs background noise, and here the background is zeroed, cropped or "
+                "too small. Use the method auto or mppca."
+            )
+        return background.piesno(self.air_rows, count)
+
+    def map_sigma(self, count: float, estimator: str) -> tuple[np.ndarray, str]:
+        """The map of σ for so many coils, and the estimator that made it."""
+        shape = self.scan.valid.shape
+        if estimator == "piesno":
+            return np.full(shape, self._piesno(count), np.float32), "piesno"
+        local, spreads = self._local(estimator)
+        air = local.share_of(self.air) > 0.5
+        sigma = local.fit(spreads, count, air)
+        if count:
+            sigma = local.fit(local.measure(self._job, sigma, count), count, air)
+        if estimator == "auto" and self.air.any():
+            constant = self._piesno(count)
+            tissue = local.share_of(self.scan.brightest(0.5)) > 0.5
+            if all(_agree(sigma[part], constant) for part in (air, tissue)):
+                return np.full(shape, constant, np.float32), "piesno"
+        return local.to_map(sigma), "median" if estimator == "median" else "mppca"
+
+
+def _agree(sigma: np.ndarray, constant: float) -> bool:
+    return bool(sigma.size and np.quantile(np.abs(sigma - constant), 0.9) < _STATIONARY * constant)

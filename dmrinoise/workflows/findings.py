@@ -1,0 +1,88 @@
+"""What a run found in a scan, as fields of its sidecar and as lines for the terminal."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from dmrinoise.core.scan import Dropout
+from dmrinoise.io.sidecar import Sidecar
+from dmrinoise.noise.model import Noise, VolumeGroup
+from dmrinoise.workflows.reporter import count
+
+if TYPE_CHECKING:
+    from dmrinoise.pipeline import Outcome
+
+
+def of_noise(noise: Noise, snr: float | None) -> dict[str, Any]:
+    """The field ``Noise``."""
+    return {
+        "Estimator": noise.estimator,
+        "MedianSigma": noise.median_sigma,
+        "Coils": noise.coils,
+        "CoilsSource": noise.coils_source,
+        "Correlation": [round(float(value), 3) for value in noise.correlation[:, 1]],
+        "SNR": snr,
+        "VolumeGroups": [
+            {"Volumes": group.volumes, "SigmaScale": group.sigma_scale, "Gain": group.gain}
+            for group in noise.volume_groups
+        ],
+        "SliceSteps": [
+            {"Axis": step.axis, "FirstSlice": step.first_slice, "SigmaRatio": step.ratio}
+            for step in noise.slice_steps
+        ],
+    }
+
+
+def read_volume_groups(sidecar: Sidecar, volumes: int) -> tuple[VolumeGroup, ...]:
+    """The groups that a σ map's sidecar lists; none unless they fit a series of this length."""
+    try:
+        groups = tuple(
+            VolumeGroup(tuple(map(int, group["Volumes"])), float(group["SigmaScale"]))
+            for group in sidecar.noise.get("VolumeGroups", ())
+        )
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return ()  # they are then sought in the series itself
+    return groups if VolumeGroup.fit(groups, volumes) else ()
+
+
+def of_outcome(outcome: Outcome) -> dict[str, Any]:
+    """The fields ``Dropouts`` and ``Guard``."""
+    return {
+        "Dropouts": [
+            {"Volume": d.volume, "Axis": d.axis, "Slice": d.slice, "SignalLeft": d.signal_left}
+            for d in outcome.dropouts
+        ],
+        "Guard": {
+            "Outcome": outcome.verdict,
+            "Shells": [
+                {
+                    "FirstVolume": each.volumes[0],
+                    "VolumeCount": len(each.volumes),
+                    "Level": round(each.level, 3),
+                    "ResidualMean": round(each.residual_mean, 3),
+                    "ResidualSize": round(each.residual_size, 3),
+                    "Fault": each.fault,
+                }
+                for each in outcome.comparisons
+            ],
+        },
+    }
+
+
+def describe_unevenness(noise: Noise) -> list[str]:
+    """A line for each way in which σ is not one smooth map."""
+    lines = []
+    if others := [group for group in noise.volume_groups if group.sigma_scale != 1]:
+        parts = [
+            f"{g.sigma_scale:.2f} times that in {count(len(g.volumes), 'volume')}" for g in others
+        ]
+        lines.append(f"σ is {', and '.join(parts)}.")
+    if noise.slice_steps:
+        lines.append(f"σ has {count(len(noise.slice_steps), 'step')} between slices.")
+    return lines
+
+
+def describe_dropouts(dropouts: tuple[Dropout, ...]) -> str:
+    """A line that counts the drop-outs."""
+    volumes = count(len({dropout.volume for dropout in dropouts}), "volume")
+    return f"Signal drop-outs: {count(len(dropouts), 'slice')} in {volumes}; see the sidecar."
