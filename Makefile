@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test manuals
 
 demo: .venv/.report
-	$(BIN)/dmrinoise simulate demo --force
+	$(BIN)/dmrinoise simulate demo --phantom textured --force
 	$(BIN)/dmrinoise xqnlm demo/dwi.nii.gz demo/denoised.nii.gz --force
 	$(BIN)/dmrinoise evaluate demo/denoised.nii.gz --original demo/dwi.nii.gz \
 		--truth demo/truth.nii.gz --report demo/report.html --force

@@ -9,6 +9,10 @@ import numpy as np
 from dmrinoise.core.scheme import Scheme
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+# The longest move of each round, in units of 1 / √count, which the points' spacing follows. Long
+# ones break up the lattice and short ones settle it. Released tables depend on these.
+_STRIDES = np.geomspace(0.3, 0.003, 80)
+_GAIN_AT_THE_EDGE = 0.7  # and twice that at the centre
 
 
 def hemisphere_lattice(count: int, twist: float = 0.0) -> np.ndarray:
@@ -22,7 +26,7 @@ def hemisphere_lattice(count: int, twist: float = 0.0) -> np.ndarray:
 def even_directions(count: int, twist: float = 0.0) -> np.ndarray:
     """(count, 3) axes spread by electrostatic repulsion between antipodal pairs of charges."""
     points = hemisphere_lattice(count, twist)
-    for stride in np.geomspace(0.3, 0.003, 80) / np.sqrt(count):
+    for stride in _STRIDES / np.sqrt(count):
         cosine = points @ points.T
         np.fill_diagonal(cosine, 0)
         force = ((1 + cosine) ** -1.5 - (1 - cosine) ** -1.5) @ points
@@ -43,7 +47,8 @@ def varying_gain(shape: Sequence[int]) -> np.ndarray:
     """(X, Y, Z) factors on σ, as after parallel imaging: 1.4 at the centre, 0.7 far from it."""
     half = max(shape[:3]) / 2
     x, y, z = np.ix_(*((np.arange(n) - (n - 1) / 2) / half for n in shape[:3]))
-    return (0.7 + 0.7 * np.exp(-2 * (x**2 + y**2 + z**2))).astype(np.float32)
+    bump = np.exp(-2 * (x**2 + y**2 + z**2))  # a Gaussian as wide as a quarter of the grid
+    return (_GAIN_AT_THE_EDGE + _GAIN_AT_THE_EDGE * bump).astype(np.float32)
 
 
 def add_noise(

@@ -52,7 +52,7 @@ def simulate(request: SimulateRequest, reporter: Reporter) -> None:
             clean = _own_series(context, request.clean_series, request.tables)
         else:
             clean = _phantom(context, request)
-            names.append("peaks")
+            names += ["peaks", "lesions"] if request.phantom == "textured" else ["peaks"]
 
         # Plan the outputs.
         tables = {"dwi": clean.table, "truth": clean.table}
@@ -148,6 +148,7 @@ def _phantom(context: WorkflowContext, request: SimulateRequest) -> _CleanSeries
         if not phantom.mask.any():
             raise InputError("the phantom has no signal on this grid and scheme. Change either.")
         peaks = to_mrtrix(phantom.peaks, gradients.fsl_to_scanner(affine))
-        return {"truth": phantom.signal, "peaks": peaks}
+        lesions = {} if phantom.lesions is None else {"lesions": phantom.lesions}
+        return {"truth": phantom.signal, "peaks": peaks, **lesions}
 
     return _CleanSeries(header, table, Sidecar(), {"phantom": name, "shape": grid}, load)

@@ -59,6 +59,7 @@ def _run(request: SimulateRequest, console: Console) -> None:
     run=_run,
     examples=[
         ("A phantom with Rician noise:", "dmrinoise simulate sim"),
+        ("One on which to compare denoisers:", "dmrinoise simulate sim --phantom textured"),
         (
             "Your own protocol, on 8 channels:",
             "dmrinoise simulate sim --bval dwi.bval --bvec dwi.bvec --coils 8 --varying",
@@ -71,8 +72,9 @@ def _run(request: SimulateRequest, console: Console) -> None:
 @choice(
     Heading.MAIN,
     "--phantom",
-    values=("bundles", "spiral", "sinusoid"),
+    values=("bundles", "textured", "spiral", "sinusoid"),
     help="bundles: curved, crossing and kissing fibres among grey matter and free water. "
+    "textured: the same with texture, thin tracts and faint lesions, so that smoothing has a cost. "
     "spiral: after Chen 2016. sinusoid: single tensors, after Su 2014.",
 )
 @option(
@@ -81,7 +83,7 @@ def _run(request: SimulateRequest, console: Console) -> None:
     type=_COUNT,
     nargs=3,
     metavar="X Y Z",
-    help="The grid, in 2 mm voxels. Default: 56 56 24, 128 128 1 or 64 64 1, by phantom.",
+    help="The grid, in 2 mm voxels. Default: 56 56 24; for spiral 128 128 1, for sinusoid 64 64 1.",
 )
 @option(
     Heading.MAIN,
@@ -171,7 +173,8 @@ def command(
     """Make a noisy series whose truth is known.
 
     OUTDIR gets dwi.nii.gz with dwi.bval and dwi.bvec, the clean truth.nii.gz, mask.nii.gz, the
-    true sigma.nii.gz, and a phantom's fibres as peaks.nii.gz in MRtrix's layout.
+    true sigma.nii.gz, and a phantom's fibres as peaks.nii.gz in MRtrix's layout. The textured
+    phantom adds lesions.nii.gz.
     """
     from dmrinoise.workflows.requests import SimulateRequest
 

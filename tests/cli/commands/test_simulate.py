@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -22,6 +23,23 @@ def test_the_files_agree_with_each_other(cli, tmp_path):
     assert ((noisy / sigma[..., None])[mask == 0] ** 2).mean() == pytest.approx(8, rel=0.02)
     step = json.loads((tmp_path / "sigma.json").read_text())["DmrinoiseSteps"][-1]
     assert (step["Command"], step["Noise"]["Coils"]) == ("simulate", 4)
+
+
+def test_a_released_call_gives_the_released_series(cli, tmp_path):
+    call = ("--shape", 12, 12, 6, "--shells", 1000, "--directions", 16, "--b0s", 2)
+    assert cli("simulate", tmp_path, *call).returncode == 0
+    released = voxels(Path(__file__).parents[2] / "released/0.1.0/sim", "dwi")
+    np.testing.assert_allclose(voxels(tmp_path, "dwi"), released, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(20, 20, 4), (20, 20, 1), (3, 2, 1)])
+def test_the_textured_phantom_marks_its_lesions_on_any_grid(cli, tmp_path, shape):
+    done = cli("simulate", tmp_path, "--phantom", "textured", "--shape", *shape, "--directions", 8)
+    assert done.returncode == 0
+    lesions = voxels(tmp_path, "lesions") > 0
+    assert lesions.any() or shape == (3, 2, 1)
+    assert voxels(tmp_path, "mask")[lesions].all()
+    assert np.isfinite(voxels(tmp_path, "dwi")).all()
 
 
 def test_the_seed_decides_the_noise(cli, tmp_path):
