@@ -204,6 +204,7 @@ complete -c dmrinoise -n '__dmrinoise_in batch' -s h -l help -d 'Show the help a
 
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -a '(__dmrinoise_paths .nii .nii.gz .hdr .img)'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l original -x -a '(__dmrinoise_paths .nii .nii.gz .hdr .img)' -d 'The series before denoising'
+complete -c dmrinoise -n '__dmrinoise_in evaluate' -l repeat -x -a '(__dmrinoise_paths .nii .nii.gz .hdr .img)' -d 'A second raw scan with the same table, against which the results are ranked'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l truth -x -a '(__dmrinoise_paths .nii .nii.gz .hdr .img)' -d 'The clean series or tensor image'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l bval -x -a '(__dmrinoise_paths bval bvals .txt)' -d 'FSL b-values'
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -l bvec -x -a '(__dmrinoise_paths bvec bvecs .txt)' -d 'FSL directions'
@@ -227,7 +228,7 @@ complete -c dmrinoise -n '__dmrinoise_in evaluate' -s v -l verbose -d 'Also show
 complete -c dmrinoise -n '__dmrinoise_in evaluate' -s h -l help -d 'Show the help and exit'
 
 complete -c dmrinoise -n '__dmrinoise_in simulate' -a '(__dmrinoise_paths /)'
-complete -c dmrinoise -n '__dmrinoise_in simulate' -l phantom -x -a 'bundles spiral sinusoid' -d 'bundles: curved, crossing and kissing fibres among grey matter and free water'
+complete -c dmrinoise -n '__dmrinoise_in simulate' -l phantom -x -a 'bundles textured spiral sinusoid' -d 'bundles: curved, crossing and kissing fibres among grey matter and free water'
 complete -c dmrinoise -n '__dmrinoise_in simulate' -l shape -x -d 'The grid, in 2 mm voxels'
 complete -c dmrinoise -n '__dmrinoise_in simulate' -l from -x -a '(__dmrinoise_paths .nii .nii.gz .hdr .img)' -d 'Add noise to this series instead of a phantom'
 complete -c dmrinoise -n '__dmrinoise_in simulate' -l shells -x -d 'The b-values, in s/mm²'

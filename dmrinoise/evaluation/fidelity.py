@@ -10,9 +10,10 @@ from scipy import ndimage
 
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
-from dmrinoise.evaluation.regions import chunks, finite, scored_volumes, shells_of
+from dmrinoise.evaluation.regions import Piece, chunks, finite, scored_volumes, shells_of
 
-_WINDOW = 7
+_WINDOW = 7  # scikit-image's default, so that figures can be compared
+_DARK, _FLAT = 0.01**2, 0.03**2  # Wang's C1 and C2, which steady the ratios where they are 0 / 0
 
 
 def ssim_map(first: np.ndarray, second: np.ndarray, peak: float) -> np.ndarray:
@@ -27,14 +28,15 @@ def ssim_map(first: np.ndarray, second: np.ndarray, peak: float) -> np.ndarray:
         ndimage.uniform_filter(values, size) for values in (x, y, x * y, x * x + y * y)
     )
     product, square = mean_x * mean_y, mean_x**2 + mean_y**2
-    luminance = (2 * product + 0.01**2) / (square + 0.01**2)
+    luminance = (2 * product + _DARK) / (square + _DARK)
     covariance, variances = unbiased * (products - product), unbiased * (squares - square)
-    return luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)
+    return luminance * (2 * covariance + _FLAT) / (variances + _FLAT)
 
 
 def mean_ssim(
     result: np.ndarray, truth: np.ndarray, volumes: np.ndarray, mask: np.ndarray, job: Job
 ) -> float:
+    """The SSIM within the mask, averaged over some volumes of two series."""
     peak = brightest(truth)
 
     def one(volume: int) -> float:
@@ -44,6 +46,7 @@ def mean_ssim(
 
 
 def brightest(truth: np.ndarray) -> float:
+    """The largest finite value of a series."""
     return max(float(finite(plane).max()) for plane in truth)
 
 
@@ -66,7 +69,7 @@ def signal_errors(
     """
     count = truth.shape[-1]
 
-    def sums(piece: tuple[np.ndarray, ...]) -> np.ndarray:
+    def sums(piece: Piece) -> np.ndarray:
         error = finite(result[piece]).astype(np.float64) - finite(truth[piece])
         return np.stack([error.sum(0), (error**2).sum(0)])
 

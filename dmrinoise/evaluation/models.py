@@ -15,10 +15,14 @@ from dmrinoise.evaluation import odf
 from dmrinoise.evaluation.peaks import SMALLEST_PEAK, angle_between, find_peaks
 from dmrinoise.evaluation.regions import finite, per_voxel
 
-FIBRE_FA = 0.2  # voxels above this are taken to hold fibres
-_FREE_WATER_MD, _FREE_WATER_FA = 2e-3, 0.1
+FIBRE_FA = 0.2  # voxels above this are taken to hold fibres, as is usual in tractography
+_FREE_WATER_MD, _FREE_WATER_FA = 2e-3, 0.1  # no tissue is that fast (mm²/s) and that isotropic
 _FEWEST_DIRECTIONS = {8: 28, 6: 15}  # by order; regularisation makes up for one step
-_RESPONSE_VOXELS = 300
+_SAME_DIRECTION = 0.02  # radians; closer directions are repeats, apart from the table's rounding
+# The response comes from the most anisotropic tenth of the fibres, and at most as many voxels as
+# Tournier et al. 2013 take. More would average the noise better, but let crossings in.
+_RESPONSE_SHARE, _RESPONSE_VOXELS = 0.1, 300
+_FAILED_FA = 0.95  # no tissue reaches this
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +35,18 @@ class TensorMaps:
 
     @classmethod
     def of(cls, tensors: np.ndarray) -> TensorMaps:
+        """The maps of tensors (..., 6)."""
         values, vectors = eigensystem(finite(tensors))
         return cls(fractional_anisotropy(values), values.mean(-1), vectors[..., :, 0])
 
     @classmethod
     def fitted(cls, series: np.ndarray, scheme: Scheme, job: Job) -> TensorMaps:
+        """The maps of a weighted least-squares fit to a series (..., V)."""
         return cls.of(fit_tensors(series, scheme, job)[0])
 
 
 def fits_tensors(scheme: Scheme | None) -> bool:
+    """Whether there is a table, with enough b-values and directions for a tensor."""
     if scheme is None:
         return False
     try:
@@ -85,17 +92,20 @@ class FibreShell:
             return None
         for order, fewest in _FEWEST_DIRECTIONS.items():
             for volumes in reversed(scheme.shells):
-                distinct = ~np.tril(scheme.angles[np.ix_(volumes, volumes)] < 0.02, -1).any(1)
+                distinct = ~np.tril(
+                    scheme.angles[np.ix_(volumes, volumes)] < _SAME_DIRECTION, -1
+                ).any(1)
                 if distinct.sum() >= fewest:
                     return cls(scheme, volumes, order, peak_threshold)
         return None
 
     @property
     def directions(self) -> np.ndarray:
+        """(volumes, 3) unit vectors."""
         return self.scheme.bvecs[self.volumes]
 
     def gfa(self, series: np.ndarray, mask: np.ndarray, job: Job) -> np.ndarray:
-        """(N,) for the voxels of the mask."""
+        """The generalised FA (N,) of the voxels of the mask."""
 
         def fit(rows: np.ndarray) -> np.ndarray:
             b0 = rows[:, self.scheme.is_b0].mean(1, keepdims=True, dtype=float).clip(1e-30)
@@ -108,8 +118,10 @@ class FibreShell:
 
         An FA near 1 is a failed fit, so such voxels come last.
         """
-        merit = np.where(maps.fa < 0.95, maps.fa + ndimage.minimum_filter(mask, 3), 0)[mask]
-        count = int(np.clip((maps.fa[mask] > FIBRE_FA).sum() // 10, 1, _RESPONSE_VOXELS))
+        merit = np.where(maps.fa < _FAILED_FA, maps.fa + ndimage.minimum_filter(mask, 3), 0)[mask]
+        count = int(
+            np.clip((maps.fa[mask] > FIBRE_FA).sum() * _RESPONSE_SHARE, 1, _RESPONSE_VOXELS)
+        )
         best = np.unravel_index(np.flatnonzero(mask)[np.argsort(-merit)[:count]], mask.shape)
         signal = finite(series[best][:, self.volumes])
         return odf.fibre_response(signal, maps.axis[best], self.directions, self.order)

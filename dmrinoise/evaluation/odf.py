@@ -11,9 +11,12 @@ from dmrinoise.core.jit import helper, kernel
 from dmrinoise.evaluation.acquisition import hemisphere_lattice
 
 _SMOOTHING = 0.006  # the Laplace-Beltrami weight of Descoteaux et al. 2007
-_CONSTRAINED_DIRECTIONS = 300
+_CONSTRAINED_DIRECTIONS = 300  # where the ODF must not be negative, as in Tournier et al. 2007
+_DIPY_DIRECTIONS = 362  # the same in DIPY, whose weight on the constraint is followed here
+_FIRST_ORDER = 4  # deconvolution starts from a fit that is too smooth to ring
+_LEAST_DECAY = 0.001  # keeps both logarithms of an attenuation finite; DIPY's value
 _NEGLIGIBLE = 0.1  # of the mean amplitude; deconvolution pulls anything lower to zero
-_MOST_ROUNDS = 50
+_MOST_ROUNDS = 50  # as in DIPY; ends the rare voxel that flips between two states
 
 
 def degrees(order: int) -> np.ndarray:
@@ -46,7 +49,7 @@ def qball(signal: np.ndarray, directions: np.ndarray, order: int) -> np.ndarray:
 def generalised_fa(attenuation: np.ndarray, directions: np.ndarray, order: int) -> np.ndarray:
     """Tuch's GFA of the constant-solid-angle ODF (Aganj et al. 2010) of signals over their b0."""
     degree = degrees(order)
-    decay = np.log(-np.log(attenuation.clip(0.001, 0.999)))
+    decay = np.log(-np.log(attenuation.clip(_LEAST_DECAY, 1 - _LEAST_DECAY)))
     varying = qball(decay, directions, order) * degree * (degree + 1) / (8 * np.pi)
     power = (varying**2).sum(-1)
     return np.sqrt(power / (power + 1 / (4 * np.pi)))
@@ -72,10 +75,10 @@ def deconvolve(
     normal = forward.T @ forward
     normal += 1e-10 * normal[0, 0] * np.eye(len(normal))  # there may be more unknowns than samples
     # The weight that DIPY calls λ = 1: the constraint's pull does not grow with its directions.
-    weight = len(normal) / np.sqrt(362 * _CONSTRAINED_DIRECTIONS)
+    weight = len(normal) / np.sqrt(_DIPY_DIRECTIONS * _CONSTRAINED_DIRECTIONS)
     constraint = weight * harmonics(hemisphere_lattice(_CONSTRAINED_DIRECTIONS), order)
     projected = signal.astype(np.float64) @ forward / response[0]
-    smooth = degrees(order) <= 4
+    smooth = degrees(order) <= _FIRST_ORDER
     odfs = np.zeros_like(projected)
     odfs[:, smooth] = projected[:, smooth] @ np.linalg.inv(normal[np.ix_(smooth, smooth)])
     _constrain(odfs, projected, normal, constraint)

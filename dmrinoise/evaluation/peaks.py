@@ -16,9 +16,10 @@ from dmrinoise.evaluation.odf import harmonics
 
 MOST_PEAKS = 3
 SMALLEST_PEAK = 0.5  # of a voxel's largest; below it, deconvolution rings even without noise
-_SEPARATION = np.cos(np.radians(25))
+_SEPARATION = np.cos(np.radians(25))  # closer maxima are one peak, as in DIPY
 _TOLERANCE_DEGREES = 20  # Daducci et al. 2014
-_VERTICES, _NEIGHBOURS = 800, 8
+_VERTICES, _NEIGHBOURS = 800, 8  # 5° apart: no peak of order 8 fits between them
+_LONGEST_STEP = 0.1  # radians; a paraboloid says nothing of what lies beyond the neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ def _refine(mesh: _Mesh, amplitudes: np.ndarray, vertex: np.ndarray) -> np.ndarr
         determinant > 0, determinant, np.inf
     )
     axes = mesh.vertices[vertex] + np.einsum(
-        "tn,ntc->nc", step.clip(-0.1, 0.1), mesh.tangents[vertex]
+        "tn,ntc->nc", step.clip(-_LONGEST_STEP, _LONGEST_STEP), mesh.tangents[vertex]
     )
     return axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
@@ -89,6 +90,7 @@ def to_mrtrix(peaks: np.ndarray, to_scanner: np.ndarray) -> np.ndarray:
 
 
 def from_mrtrix(image: np.ndarray, to_scanner: np.ndarray) -> np.ndarray:
+    """The inverse of ``to_mrtrix``."""
     vectors = image.reshape(*image.shape[:3], -1, 3)
     return np.where(np.isfinite(vectors).all(-1, keepdims=True), vectors, 0) @ to_scanner
 

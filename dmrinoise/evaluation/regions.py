@@ -10,8 +10,13 @@ import numpy as np
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
 
-_CHUNK_SAMPLES = 2**16
-_MOST_GROUPS = 6
+FEWEST_VOXELS = 30  # with fewer, the spread of one volume is uncertain by over an eighth
+_CHUNK_SAMPLES = 2**16  # larger pieces leave the cache; smaller ones spend their time in Python
+_FEWEST_IN_A_CHUNK = 64  # voxels, however many volumes there are
+_MOST_GROUPS = 6  # more shells would make the table and the report too long to read
+_OTSU_BINS, _OTSU_PERCENTILE = 256, 99  # the brightest voxels would squeeze the rest into few bins
+
+Piece = tuple[np.ndarray, ...]  # the indices of some voxels along each of the three axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +28,12 @@ class Shell:
 
     @property
     def name(self) -> str:
+        """As in the table and the report."""
         return shell_name(self.b)
 
 
 def shell_name(b: int | None) -> str:
+    """The words for a shell's b-value, or for a series without a table."""
     return "all volumes" if b is None else f"b = {b}"
 
 
@@ -49,9 +56,9 @@ def scored_volumes(scheme: Scheme | None, count: int) -> np.ndarray:
     return np.flatnonzero(scheme.is_weighted)
 
 
-def chunks(mask: np.ndarray, volumes: int) -> list[tuple[np.ndarray, ...]]:
+def chunks(mask: np.ndarray, volumes: int) -> list[Piece]:
     """The mask's voxels in C order, as indices for pieces that fit the processor's cache."""
-    voxels, step = np.flatnonzero(mask), max(_CHUNK_SAMPLES // volumes, 64)
+    voxels, step = np.flatnonzero(mask), max(_CHUNK_SAMPLES // volumes, _FEWEST_IN_A_CHUNK)
     starts = range(0, len(voxels), step)
     return [np.unravel_index(voxels[start : start + step], mask.shape) for start in starts]
 
@@ -86,7 +93,8 @@ def foreground(series: np.ndarray) -> np.ndarray:
     level = np.sqrt(mean_volume(series, np.arange(series.shape[-1])).clip(0))
     if not level.any():
         return level > 0
-    counts, edges = np.histogram(level, 256, (0, np.percentile(level[level > 0], 99)))
+    top = np.percentile(level[level > 0], _OTSU_PERCENTILE)
+    counts, edges = np.histogram(level, _OTSU_BINS, (0, top))
     below, moment = np.cumsum(counts, dtype=float), np.cumsum(counts * edges[1:], dtype=float)
     between = (moment[-1] * below - moment * below[-1]) ** 2 / (below * (below[-1] - below)).clip(1)
     return level > edges[between.argmax() + 1]

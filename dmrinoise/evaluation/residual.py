@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
+from dmrinoise.evaluation.comparison import Comparison
+from dmrinoise.evaluation.detail import MeanImages
 from dmrinoise.evaluation.regions import (
+    FEWEST_VOXELS,
+    Piece,
     Shell,
     chunks,
     finite,
@@ -19,26 +22,18 @@ from dmrinoise.evaluation.regions import (
     scored_volumes,
     shells_of,
 )
-from dmrinoise.evaluation.verdicts import (
-    MOST_DETAIL_LOST,
-    WIDEST_SPREAD,
-    is_only_noise,
-    judge,
-    snr_gain,
-)
-from dmrinoise.noise.chi import magnitude_variance, mean_magnitude, signal_from_mean
+from dmrinoise.evaluation.slices import SliceSums
+from dmrinoise.evaluation.verdicts import WIDEST_SPREAD, is_only_noise, judge, snr_gain
 from dmrinoise.noise.model import Noise
 
-HISTOGRAM_EDGES = np.linspace(-5, 5, 81)
-_FEWEST_VOXELS = 30
-_MOST_ZEROS = 0.1  # a voxel with more zeros among its samples was blanked by the scanner
-_FLOOR_PIECES = 16
+HISTOGRAM_EDGES = np.linspace(-5, 5, 81)  # in σ
+_MOST_ZEROS = 0.1  # a voxel with a larger share of zeros was blanked by the scanner, not rounded
+_MOST_SKIPPED = 0.1  # of the foreground; leaving out less is not worth a warning
+_PIECES_AT_A_TIME = 32  # each returns a V × V matrix, so more would cost memory
 _MASKED = (
     "{:.0%} of the foreground is zero or unchanged, as if the series was denoised within a mask. "
     "Only the rest was judged."
 )
-
-Piece = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,47 +42,11 @@ class Residual:
 
     figures: dict[str, Any]
     histogram: np.ndarray  # counts of the weighted samples between HISTOGRAM_EDGES
-    region: np.ndarray
+    slices: SliceSums
+    region: np.ndarray  # the voxels that were judged
+    volumes: np.ndarray  # and the volumes on which the verdicts rest
     comparison: Comparison
     warning: str | None
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """A result beside its original. The result may have kept the noise floor or removed it."""
-
-    original: np.ndarray
-    result: np.ndarray
-    noise: Noise
-    floor_removed: bool
-
-    def at(self, voxels: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In units of σ: the samples, their mean if the result were right, and their spread."""
-        sigma, coils = self.noise.sigma[voxels][..., None], self.noise.coils
-        measured, result = (
-            finite(self.original[voxels]) / sigma,
-            finite(self.result[voxels]) / sigma,
-        )
-        signal = result if self.floor_removed else signal_from_mean(result, coils)
-        expected = mean_magnitude(signal, coils) if self.floor_removed else result
-        return measured, expected, np.sqrt(magnitude_variance(signal, coils))
-
-    def residual(self, voxels: Any) -> np.ndarray:
-        """What was removed, over the noise's spread. Samples that hold no data give zero."""
-        measured, expected, spread = self.at(voxels)
-        return np.where(measured != 0, (measured - expected) / spread, 0)
-
-
-def _floor_was_removed(
-    original: np.ndarray, result: np.ndarray, noise: Noise, pieces: list[Piece]
-) -> bool:
-    """Whether the residual follows the floor that the result implies by more than half."""
-    agreement = 0.0
-    for piece in pieces[:: -(-len(pieces) // _FLOOR_PIECES)]:
-        measured, signal, _ = Comparison(original, result, noise, False).at(piece)
-        floor = mean_magnitude(signal.clip(0), noise.coils) - signal.clip(0)
-        agreement += float(((measured - signal - floor / 2) * floor).sum())
-    return agreement > 0
 
 
 def _judged_voxels(
@@ -106,12 +65,12 @@ def _judged_voxels(
             (before == 0).sum(1) <= _MOST_ZEROS * live.sum()
         )
         touched[piece] = after.any(1) & (after != before).any(1)
-    if region.sum() < _FEWEST_VOXELS or not live.any():
+    if region.sum() < FEWEST_VOXELS or not live.any():
         raise InputError(
-            f"fewer than {_FEWEST_VOXELS} voxels hold data to judge. Give a larger mask."
+            f"fewer than {FEWEST_VOXELS} voxels hold data to judge. Give a larger mask."
         )
     touched &= region
-    if mask is not None or touched.sum() < _FEWEST_VOXELS:
+    if mask is not None or touched.sum() < FEWEST_VOXELS:
         return region, live, 0
     return touched, live, 1 - touched.sum() / region.sum()
 
@@ -119,33 +78,37 @@ def _judged_voxels(
 class _Sums:
     """Running sums over the region, from which every figure follows."""
 
-    def __init__(self, comparison: Comparison, scored: np.ndarray, pieces: list[Piece], job: Job):
-        self._comparison, self._scored = comparison, scored
-        # Original and result, each summed over two halves of the volumes: their noise differs.
-        self.halves = np.zeros((*comparison.noise.sigma.shape, 2, 2), np.float32)
-        count = comparison.original.shape[-1]
+    def __init__(self, comparison: Comparison, shells: list[np.ndarray], slice_axis: int) -> None:
+        self._comparison, self._axis = comparison, slice_axis
+        self._scored = np.concatenate(shells)
+        self._depth, count = comparison.original.shape[slice_axis], comparison.original.shape[-1]
+        self.means = MeanImages(comparison, shells)
         self.moments, self.products = np.zeros((3, count)), np.zeros((count, count))
         self.histogram = np.zeros(len(HISTOGRAM_EDGES) - 1, int)
-        for start in range(0, len(pieces), 32):  # few at a time: each returns a V × V matrix
-            for moments, products, counts in job.map(self._add, pieces[start : start + 32]):
-                self.moments += moments
-                self.products += products
-                self.histogram += counts
-            job.progress("Measuring the residual", min(start + 32, len(pieces)), len(pieces))
+        self._by_slice = np.zeros((5, self._depth, count))
 
-    def _add(self, piece: Piece) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        noise = self._comparison.noise
-        measured, expected, spread = self._comparison.at(piece)
-        residual = (measured - expected) / spread
-        halves = [
-            [values[:, self._scored[half::2]].sum(1) for half in (0, 1)]
-            for values in (measured, expected)
-        ]
-        self.halves[piece] = np.moveaxis(np.array(halves) * noise.sigma[piece], -1, 0)
-        moments = np.stack([residual.sum(0), (residual**2).sum(0), (measured**2).sum(0)])
+    @property
+    def slices(self) -> SliceSums:
+        return SliceSums(self._axis, *self._by_slice)
+
+    def add(self, pieces: list[Piece], job: Job) -> None:
+        totals = (self.moments, self.products, self.histogram, self._by_slice)
+        for start in range(0, len(pieces), _PIECES_AT_A_TIME):
+            stop = min(start + _PIECES_AT_A_TIME, len(pieces))
+            for terms in job.map(self._terms, pieces[start:stop]):
+                for total, term in zip(totals, terms, strict=True):
+                    total += term
+            job.progress("Measuring the residual", stop, len(pieces))
+
+    def _terms(self, piece: Piece) -> tuple[np.ndarray, ...]:
+        samples = self._comparison.at(piece)
+        self.means.add(piece, samples)
+        residual = samples.residual
+        moments = np.stack([residual.sum(0), (residual**2).sum(0), (samples.measured**2).sum(0)])
         bounds = HISTOGRAM_EDGES[0], HISTOGRAM_EDGES[-1]
         counts = np.histogram(residual[:, self._scored], len(self.histogram), bounds)[0]
-        return moments, residual.T @ residual, counts
+        by_slice = SliceSums.terms(samples, piece[self._axis], self._depth)
+        return moments, residual.T @ residual, counts, by_slice
 
 
 def _anatomy(products: np.ndarray, voxels: int) -> float | None:
@@ -164,34 +127,6 @@ def _anatomy(products: np.ndarray, voxels: int) -> float | None:
     return float(np.sqrt(np.mean(scale**2 * (vectors**2 @ (values - edge).clip(0)))))
 
 
-def _bends(images: np.ndarray, region: np.ndarray) -> np.ndarray:
-    """Second differences along each axis, wherever three voxels in a row lie in the region."""
-    bends = []
-    for axis in range(3):
-        inner = ndimage.minimum_filter1d(region, 3, axis, mode="constant")
-        bends.append(ndimage.correlate1d(images, [1, -2, 1], axis)[inner])
-    return np.concatenate(bends, dtype=np.float64)
-
-
-def _detail_lost(halves: np.ndarray, region: np.ndarray) -> float | None:
-    """The percentage of the mean weighted image's voxel-scale contrast that the result lacks.
-
-    Each half of the volumes is held against the other half of the original, so that noise, kept
-    or removed, does not count as detail. None where chance could explain the detail or its loss.
-    """
-    before, after = _bends(halves, region).transpose(1, 2, 0)
-    detail, lost = before[0] * before[1], ((before - after) * before[::-1]).mean(0)
-    if len(detail) < _FEWEST_VOXELS or not _stands_out(detail):
-        return None
-    percent = float(100 * max(lost.mean() / detail.mean(), 0))
-    return percent if percent <= MOST_DETAIL_LOST or _stands_out(lost) else None
-
-
-def _stands_out(terms: np.ndarray) -> bool:
-    """Neighbouring terms share voxels, so four nominal standard errors are about three."""
-    return bool(terms.mean() > 4 * terms.std() / np.sqrt(len(terms)))
-
-
 def _mean_and_spread(moments: np.ndarray, volumes: np.ndarray) -> dict[str, float]:
     mean, square = moments[:2, volumes].mean(1)
     return {"ResidualMean": float(mean), "ResidualSpread": float(np.sqrt(max(square - mean**2, 0)))}
@@ -202,7 +137,8 @@ def _shell_figures(
 ) -> dict[str, Any]:
     """SNR is the root mean square signal, floor taken out, over σ or over the noise left."""
     figures = _mean_and_spread(moments, shell.volumes)
-    before = float(np.sqrt(max(moments[2, shell.volumes].mean() - max(2 * coils, 1), 0)))
+    noise_power = max(2 * coils, 1)  # σ² from each channel
+    before = float(np.sqrt(max(moments[2, shell.volumes].mean() - noise_power, 0)))
     spread = figures["ResidualSpread"]
     after = before * snr_gain(spread) if only_noise and spread <= WIDEST_SPREAD else None
     return {"BValue": shell.b, "SNRBefore": before, "SNRAfter": after, **figures}
@@ -215,6 +151,7 @@ def measure_residual(
     noise: Noise,
     job: Job,
     mask: np.ndarray | None = None,
+    slice_axis: int = 2,
 ) -> Residual:
     """Measure original − result, both (X, Y, Z, V), within the mask or else the foreground.
 
@@ -226,9 +163,11 @@ def measure_residual(
     scored = scored_volumes(scheme, count)
     scored = scored[live[scored]] if live[scored].any() else np.flatnonzero(live)
     pieces, voxels = chunks(region, count), int(region.sum())
-    removed = bool(noise.coils) and _floor_was_removed(original, result, noise, pieces)
-    comparison = Comparison(original, result, noise, removed)
-    sums = _Sums(comparison, scored, pieces, job)
+    shells = [Shell(s.b, s.volumes[live[s.volumes]]) for s in shells_of(scheme, count)]
+    comparison = Comparison.of(original, result, noise, pieces)
+    scored_shells = [np.intersect1d(shell.volumes, scored) for shell in shells]
+    sums = _Sums(comparison, [v for v in scored_shells if len(v)] or [scored], slice_axis)
+    sums.add(pieces, job)
     moments = sums.moments / voxels
     figures: dict[str, Any] = {
         "JudgedVoxels": voxels,
@@ -236,16 +175,18 @@ def measure_residual(
         "Coils": float(noise.coils),
         **_mean_and_spread(moments, scored),
         "AnatomyInResidual": _anatomy(sums.products[np.ix_(scored, scored)], voxels),
-        "DetailLost": _detail_lost(sums.halves, region),
+        "DetailLost": sums.means.detail_lost(region),
+        "FaintDetailLost": sums.means.faint_detail_lost(),
     }
     only_noise = is_only_noise(figures)  # else lost signal passes for noise, or for its floor
-    floor = ("removed" if removed else "kept") if only_noise else None
+    floor = ("removed" if comparison.floor_removed else "kept") if only_noise else None
     figures["NoiseFloor"] = floor if noise.coils else "none"
-    shells = (Shell(s.b, s.volumes[live[s.volumes]]) for s in shells_of(scheme, count))
     figures["Shells"] = [
         _shell_figures(shell, moments, noise.coils, only_noise)
         for shell in shells
         if len(shell.volumes)
     ]
-    warning = _MASKED.format(skipped) if skipped > 0.1 else None
-    return Residual(figures | judge(figures), sums.histogram, region, comparison, warning)
+    warning = _MASKED.format(skipped) if skipped > _MOST_SKIPPED else None
+    return Residual(
+        figures | judge(figures), sums.histogram, sums.slices, region, scored, comparison, warning
+    )

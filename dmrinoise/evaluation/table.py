@@ -22,13 +22,15 @@ _OF_THE_WHOLE = {
     "DirectionError": ("Principal direction error (°)", ".2f"),
     "GFA": ("GFA", ".4f"),
     "GFAError": ("GFA error", ".4f"),
+    "RepeatGain": ("Gain against the repeat (dB)", ".2f"),
     "MedianSigma": ("Median σ", ".4g"),
     "Coils": ("Coils", ".3g"),
     "NoiseFloor": ("Noise floor", ""),
     "ResidualMean": ("Residual mean (σ)", "+.3f"),
     "ResidualSpread": ("Residual spread (σ)", ".3f"),
     "AnatomyInResidual": ("Anatomy in the residual (σ)", ".3f"),
-    "DetailLost": ("Fine detail lost (%)", ".1f"),
+    "DetailLost": ("Edge contrast lost (%)", ".1f"),
+    "FaintDetailLost": ("Faint detail lost (%)", ".1f"),
 }
 _OF_A_SHELL = [
     {"Bias": ("bias", "+.3g")},

@@ -6,9 +6,12 @@ from typing import Any
 
 NARROWEST_SPREAD = 0.3  # takes out 9% of the noise's variance, which raises the SNR by 5%
 WIDEST_SPREAD = 1.15  # leaves room for a σ that is a little low
-LARGEST_MEAN = 0.25
-MOST_ANATOMY = 0.15
-MOST_DETAIL_LOST = 5.0
+LARGEST_MEAN = 0.25  # in σ; leaves room for a floor that was removed with another coil count
+MOST_ANATOMY = 0.15  # in σ; a lower limit would fail real scans for their pulsing fluid
+MOST_DETAIL_LOST = 5.0  # %; a Gaussian blur of a third of a voxel takes about that much
+# %; MP-PCA, which never averages neighbours, reads up to 7 on brains from four vendors. A Wiener
+# filter reads 15 to 30 on brains with an SNR of 4 to 6, where it takes a third of a faint lesion.
+MOST_FAINT_DETAIL_LOST = 10.0
 MOST_GAIN = 4.0  # beyond this, an error of 3% in σ would decide the figure
 
 Verdict = tuple[bool | None, str]  # None: the data cannot tell
@@ -54,11 +57,18 @@ def _anatomy(figures: dict[str, Any]) -> Verdict:
     return True, "No anatomy stands out in what was removed."
 
 
+def _is_blurred(figures: dict[str, Any]) -> bool:
+    return bool((figures["DetailLost"] or 0) > MOST_DETAIL_LOST)
+
+
 def _resolution(figures: dict[str, Any]) -> Verdict:
-    if figures["DetailLost"] is None:
-        return None, "The original shows too little fine detail to tell whether any was lost."
-    if figures["DetailLost"] > MOST_DETAIL_LOST:
+    faint = figures["FaintDetailLost"]
+    if _is_blurred(figures):
         return False, "The image was blurred."
+    if faint is not None and faint > MOST_FAINT_DETAIL_LOST:
+        return False, f"Smoothing took about {faint:.0f}% of any detail as faint as the noise."
+    if faint is None:
+        return None, "Too little signal is clear of the noise floor to tell if detail was lost."
     return True, "Fine detail was kept."
 
 
@@ -72,7 +82,8 @@ _CHECKS = {
 
 
 def is_only_noise(figures: dict[str, Any]) -> bool:
-    return all(check(figures)[0] is not False for check in (_anatomy, _resolution))
+    """Whether the residual can stand for noise. Faint detail is too weak to spoil that."""
+    return _anatomy(figures)[0] is not False and not _is_blurred(figures)
 
 
 def judge(figures: dict[str, Any]) -> dict[str, Any]:

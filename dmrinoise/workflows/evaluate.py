@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,8 +14,9 @@ from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tensor import fit_tensors
 from dmrinoise.evaluation.fidelity import rmse_map
 from dmrinoise.evaluation.models import FibreShell, TensorMaps, tensor_errors
-from dmrinoise.evaluation.peaks import from_mrtrix, to_mrtrix
+from dmrinoise.evaluation.peaks import angle_between, from_mrtrix, to_mrtrix
 from dmrinoise.evaluation.regions import foreground
+from dmrinoise.evaluation.repeat import repeat_gain
 from dmrinoise.evaluation.residual import Residual, measure_residual
 from dmrinoise.evaluation.table import Figures, merge
 from dmrinoise.evaluation.truth import Truth, holds_signal
@@ -32,10 +34,13 @@ from dmrinoise.workflows.requests import EvaluateRequest, TableOptions, UsageErr
 from dmrinoise.workflows.series import InputSeries
 
 if TYPE_CHECKING:
+    from dmrinoise.evaluation.report.painter import Painter
     from dmrinoise.evaluation.report.sections import Section
 
 # Tensors, their maps and the peaks of two images, as float32, if every voxel holds fibres.
 _VALUES_PER_VOXEL = 100
+# A repeat's table may differ by rounding and by a small turn of the head, but not by its order.
+_REPEAT_B_TOLERANCE, _REPEAT_DEGREES = 0.05, 10
 
 
 def evaluate(request: EvaluateRequest, reporter: Reporter) -> list[Figures]:
@@ -75,6 +80,7 @@ class _Inputs:
             return context.open_image(path, role) if path else None
 
         self.original = open_if_named(request.original, "original")
+        self.repeat = open_if_named(request.repeat, "repeat")
         self.truth = open_if_named(request.truth, "truth")
         self.true_peaks = open_if_named(request.true_peaks, "true_peaks")
         mask = open_if_named(request.series.mask, "mask")
@@ -85,6 +91,8 @@ class _Inputs:
             companions.check_grid(
                 image, self.reference, "truth" if image is self.truth else "result"
             )
+        if self.repeat:
+            companions.check_same_series(self.repeat, self.reference, "repeat")
         self.series = _series_among(images, self.original)
         if len(self.series) < len(images) and (request.rmse_out or request.peaks_out):
             raise UsageError("--rmse-out and --peaks-out need series, not tensor images.")
@@ -98,7 +106,7 @@ class _Inputs:
         """Judging one result takes what denoising it does, beside the images it is held against."""
         grid = self.reference.grid
         largest = max((self.reference, *self.results), key=lambda image: image.volumes)
-        others = filter(None, (self.original, self.truth, self.true_peaks))
+        others = filter(None, (self.original, self.repeat, self.truth, self.true_peaks))
         values = _VALUES_PER_VOXEL + sum(image.volumes for image in others)
         shape, held = (*grid, largest.volumes), resources.series_bytes((*grid, values))
         context.fit_memory(largest, lambda threads: resources.memory_needed(shape, threads) + held)
@@ -149,6 +157,25 @@ def _find_scheme(
     return None
 
 
+def _check_repeat_table(
+    context: WorkflowContext, repeat: Image, scheme: Scheme, tables: TableOptions
+) -> None:
+    """Refuse a repeat whose own table, if it has one, is not the original's."""
+    own = dataclasses.replace(tables, bval=None, bvec=None, grad=None)
+    if not (found := context.read_table(repeat, own, required=False)):
+        return
+    other = found[1]
+    differs = ~np.isclose(other.bvals, scheme.bvals, _REPEAT_B_TOLERANCE)
+    differs |= angle_between(other.bvecs, scheme.bvecs) > _REPEAT_DEGREES
+    if (differs := differs & (scheme.is_weighted | other.is_weighted)).any():
+        raise FileError(
+            repeat.path,
+            f"its gradient table differs from the original's, first at volume {differs.argmax()} "
+            "(counting from 0). Give a repeat with the same b-values and directions in the same "
+            "order.",
+        )
+
+
 class _TensorEvaluation:
     """Judges a result where it or the truth is a tensor image. A series is fitted first."""
 
@@ -174,13 +201,15 @@ class _TensorEvaluation:
             return fit_tensors(image.read(context.job), self.scheme, context.job)[0]
 
     def judge(self, image: Image, truth: Image) -> Figures:
+        """The tensor errors of one result."""
         inputs, true, found = self.inputs, self._read(truth), self._read(image)
         mask = holds_signal(true) if inputs.mask is None else inputs.mask
         if not mask.any():
             raise FileError(truth.path, "holds no signal to compare with. Check the truth.")
         figures = tensor_errors(TensorMaps.of(found), TensorMaps.of(true), mask)
         if self.request.report:
-            from dmrinoise.evaluation.report.sections import Painter, Section
+            from dmrinoise.evaluation.report.painter import Painter
+            from dmrinoise.evaluation.report.sections import Section
 
             panels = Painter(truth.affine, mask, None, inputs.to_scanner, "Truth").tensors(
                 true, found
@@ -201,6 +230,8 @@ class _Evaluation:
             if inputs.original
             else None
         )
+        if inputs.repeat and self.scheme is not None:
+            _check_repeat_table(context, inputs.repeat, self.scheme, request.series.tables)
         self.fibre_shell = FibreShell.choose(self.scheme, request.peak_threshold)
         if not self.fibre_shell and (request.peaks_out or inputs.true_peaks):
             raise FileError(
@@ -209,6 +240,7 @@ class _Evaluation:
                 "with its table, or leave out --peaks-out and --true-peaks.",
             )
         self.sections: list[Section] = []
+        self._painter: Painter | None = None
         self._tensors = _TensorEvaluation(context, request, inputs, self.scheme, self.sections)
 
     @cached_property
@@ -240,7 +272,13 @@ class _Evaluation:
             data = series.read()
             return data, pipeline.measure_noise(data, self.scheme, series.noise_options, self.job)
 
+    @cached_property
+    def repeat(self) -> np.ndarray | None:
+        """The second raw scan."""
+        return self.inputs.repeat.read(self.job) if self.inputs.repeat else None
+
     def judge(self, image: Image) -> Figures:
+        """The figures of one result. Its maps are written, and its part of the page is drawn."""
         if (clean := self.inputs.truth) and not {clean, image} <= set(self.inputs.series):
             return self._tensors.judge(image, clean)
         original, truth = self.original, self.truth
@@ -252,13 +290,22 @@ class _Evaluation:
                 residual = measure_residual(
                     original[0], result, self.scheme, original[1], self.job, self.inputs.mask
                 )
-            figures = merge(figures, residual.figures)
+            figures = merge(figures, residual.figures) | self._against_repeat(image, residual)
             if residual.warning:
                 self.job.warn(f"{image.path}: {residual.warning}")
         self._write_maps(image, result)
         if self.request.report:
             self.sections.append(self._section(image, result, figures, residual))
         return {"Path": str(image.path), **figures}
+
+    def _against_repeat(self, image: Image, residual: Residual) -> Figures:
+        if self.inputs.repeat is None or self.repeat is None:
+            return {}
+        with errors_about(self.inputs.repeat.path):
+            gain, warning = repeat_gain(residual, self.repeat, self.job, self.inputs.mask)
+        if warning:
+            self.job.warn(f"{(image if gain is None else self.inputs.repeat).path}: {warning}")
+        return {"RepeatGain": gain}
 
     def _warn_of_gaps(self, path: Path, result: np.ndarray, reference: Any) -> None:
         planes = zip(result, reference, strict=True)
@@ -294,16 +341,25 @@ class _Evaluation:
     def _section(
         self, image: Image, result: np.ndarray, figures: Figures, residual: Residual | None
     ) -> Section:
-        from dmrinoise.evaluation.report.sections import Painter, Section
+        from dmrinoise.evaluation.report.sections import Section
 
-        affine, to_scanner, truth = self.inputs.reference.affine, self.inputs.to_scanner, self.truth
+        truth = self.truth
         section = Section(str(image.path), figures, steps=self.context.read_sidecar(image).steps)
         if residual:
-            painter = Painter(affine, residual.region, self.scheme, to_scanner)
-            section.show_residual(painter, residual)
+            painter = self._painter_for(residual.region, "Before")
+            section.panels, section.histogram = painter.residual(residual), residual.histogram
         elif truth:
-            painter = Painter(affine, truth.mask, self.scheme, to_scanner, "Truth")
+            painter = self._painter_for(truth.mask, "Truth")
             section.panels = painter.series(truth.series, result, None)
         if truth:
             section.panels.append(painter.error(result, truth.series))
         return section
+
+    def _painter_for(self, region: np.ndarray, reference: str) -> Painter:
+        """The first result's region sets the planes, so that all show the same ones."""
+        from dmrinoise.evaluation.report.painter import Painter
+
+        if self._painter is None:
+            affine, to_scanner = self.inputs.reference.affine, self.inputs.to_scanner
+            self._painter = Painter(affine, region, self.scheme, to_scanner, reference)
+        return self._painter

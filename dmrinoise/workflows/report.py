@@ -36,7 +36,8 @@ def denoising_report(
 ) -> str:
     """The page for one run, from its (X, Y, Z, V) input and result and its sidecar entry."""
     from dmrinoise.evaluation.report.page import render
-    from dmrinoise.evaluation.report.sections import Painter, Section
+    from dmrinoise.evaluation.report.painter import Painter
+    from dmrinoise.evaluation.report.sections import Section
     from dmrinoise.evaluation.residual import measure_residual
 
     if (step.get("Noise") or {}).get("CoilsSource") == "phase":
@@ -50,6 +51,6 @@ def denoising_report(
             painter = Painter(affine, np.ones(original.shape[:3], bool), scheme, to_scanner)
             section.panels = [*painter.series(original, result, None), painter.sigma(noise.sigma)]
             return render(title, [section], [f"There are no verdicts: {error}"])
-        section.figures = residual.figures
-        section.show_residual(Painter(affine, residual.region, scheme, to_scanner), residual)
+    section.figures, section.histogram = residual.figures, residual.histogram
+    section.panels = Painter(affine, residual.region, scheme, to_scanner).residual(residual)
     return render(title, [section])

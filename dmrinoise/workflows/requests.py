@@ -112,6 +112,7 @@ class EvaluateRequest:
 
     results: tuple[Path, ...]
     original: Path | None
+    repeat: Path | None
     truth: Path | None
     series: SeriesOptions
     true_peaks: Path | None

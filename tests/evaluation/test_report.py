@@ -18,7 +18,10 @@ from matplotlib.image import imread
 
 from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme
 from dmrinoise.evaluation.report.methods_text import methods_paragraph
+from dmrinoise.evaluation.report.page import render
+from dmrinoise.evaluation.report.painter import Painter
 from dmrinoise.evaluation.report.planes import Planes
+from dmrinoise.evaluation.report.sections import Section, side_by_side
 from dmrinoise.noise.model import Noise
 from dmrinoise.workflows.report import denoising_report
 
@@ -52,6 +55,19 @@ onload = () => {
   document.querySelector("pre").textContent = JSON.stringify(facts);
 };
 </script>"""
+# Where each visible axial picture of the first panel lies, in each position of the switch.
+COLUMNS_PROBE = """<iframe src="report.html" width="1000" height="800"></iframe><pre></pre><script>
+onload = () => {
+  const page = frames[0].document, facts = {overflow: page.documentElement.scrollWidth > 1000};
+  for (const state of ["both", "before", "after", "after1"]) {
+    page.getElementById(state).click();
+    facts[state] = [...page.querySelector(".panel").querySelectorAll(".strip")]
+      .filter(strip => strip.offsetHeight)
+      .map(strip => [strip.querySelector("b").textContent, strip.offsetLeft, strip.offsetTop]);
+  }
+  document.querySelector("pre").textContent = JSON.stringify(facts);
+};
+</script>"""
 
 
 def page_of(original, result, scheme, affine=AFFINE, mask=None):
@@ -70,7 +86,16 @@ def page(bundles, noisy_bundles, hardi):
 
 
 def test_the_page_is_whole_and_loads_nothing(page):
-    for part in ("b = 0", "b = 3000", "Colour FA", "Noise level", "Histogram", "Fine detail"):
+    panels = (
+        "b = 0",
+        "b = 3000",
+        ">FA ",
+        ">MD ",
+        "Colour FA",
+        "by slice and volume",
+        "Noise level",
+    )
+    for part in (*panels, "Histogram", "Faint detail"):
         assert part in page
     assert all(uri.startswith("data:") for uri in re.findall(r'<[^<>]*(?:src|href)="(.*?)"', page))
     assert "url(" not in page
@@ -78,24 +103,58 @@ def test_the_page_is_whole_and_loads_nothing(page):
     assert html.unescape(page).count(HOSTILE[:-1]) == 5
 
 
-def test_in_a_browser(page, tmp_path):
+def browse(page, probe, tmp_path):
+    """What the probe finds out about the page in Chromium."""
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not installed")
     (tmp_path / "report.html").write_text(page, encoding="utf-8")
-    (tmp_path / "probe.html").write_text(PROBE)
+    (tmp_path / "probe.html").write_text(probe)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
     flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *(f"--{flag}" for flag in flags.split())]
     command += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    facts = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom)[1]))
+    return json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom)[1]))
+
+
+def test_in_a_browser(page, tmp_path):
+    facts = browse(page, PROBE, tmp_path)
     assert facts["title"] == HOSTILE[:-1] + "?"
     assert (facts["scripts"], facts["broken"], facts["overflow"]) == (0, 0, False)
-    assert (facts["start"], facts["before"], facts["after"]) == ([3, 3], [3, 0], [0, 3])
+    assert (facts["start"], facts["before"], facts["after"]) == ([5, 5], [5, 0], [0, 5])
     assert facts["places"][0] == facts["places"][1]
     millimetres = np.array([[32, 64], [32, 40], [64, 40]])
     np.testing.assert_allclose(facts["sizes"] / millimetres, facts["sizes"][0][0] / 32, rtol=0.01)
+
+
+def test_several_results_stand_side_by_side_and_flip_in_place(bundles, noisy_bundles, tmp_path):
+    painter = Painter(AFFINE, bundles.mask, None, np.eye(3), "Truth")
+    names, results = ["a/" * 80 + "first.nii", "<b>second"], [noisy_bundles, 2 * noisy_bundles]
+    sections = [
+        Section(name, {}, painter.series(bundles.signal, result, None))
+        for name, result in zip(names, results, strict=True)
+    ]
+    (row,) = side_by_side(sections)
+    assert row.panels[0].other.window == sections[1].panels[0].other.window
+    facts = browse(render("Two", sections), COLUMNS_PROBE, tmp_path)
+    images = [strip for strip in facts["both"] if "−" not in strip[0]]
+    labels, lefts, tops = zip(*images, strict=True)
+    assert (list(labels), len(set(lefts)), len(set(tops))) == (["Truth", *names], 3, 1)
+    flipped = [facts[state][0] for state in ("before", "after", "after1")]
+    assert flipped == [[label, *flipped[0][1:]] for label in labels]
+    assert not facts["overflow"]
+
+
+def test_fa_and_md_are_drawn_to_their_scales():
+    scheme = shelled_scheme([1000], 12)
+    stick = 500 * np.exp(-scheme.bvals * (3e-4 + 14e-4 * scheme.bvecs[:, 0] ** 2))
+    ball = 500 * np.exp(-scheme.bvals * 1.5e-3)
+    before, after = (np.tile(s, (6, 6, 6, 1)).astype(np.float32) for s in (stick, ball))
+    page = page_of(before, after, scheme, mask=np.ones((6, 6, 6), bool))
+    for title, shades in [(">FA ", [0.8, 0]), (">MD ", [0.767 / 3, 1.5 / 3])]:
+        drawn = [pixels(page.split(title)[1], f"{s}, axial")[3, 3, 0] for s in ("Before", "After")]
+        np.testing.assert_allclose(drawn, shades, atol=0.01)
 
 
 @pytest.mark.parametrize("axes", list(itertools.permutations(range(3))))

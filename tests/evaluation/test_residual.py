@@ -8,17 +8,22 @@ from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme, varying_
 from dmrinoise.evaluation.phantoms import make_phantom
 from dmrinoise.evaluation.regions import foreground
 from dmrinoise.evaluation.residual import measure_residual
+from dmrinoise.noise.chi import mean_magnitude
+from dmrinoise.noise.correlation import WHITE
 from dmrinoise.noise.model import Noise
+from tests.synthetic import zero_filled_noise
 
 SCHEME = shelled_scheme([1000, 2500], 16, b0s=2)
 PHANTOM = make_phantom("bundles", SCHEME, (40, 40, 10))
 TRUTH = PHANTOM.signal
 SIGMA = 20 * varying_gain(TRUTH.shape)
 NOISY = add_noise(TRUTH, SIGMA)
+# The truth lacks the noise of the original's mean image, so nothing tells it from a smoother.
+FAILED_BY_THE_TRUTH = {"Resolution"}
 
 
-def judged(result, original=NOISY, coils=1, scheme=SCHEME, mask=None, threads=1):
-    noise = Noise(SIGMA, coils, np.zeros((3, 4)), "given", "given", 20.0)
+def judged(result, original=NOISY, coils=1, scheme=SCHEME, mask=None, threads=1, lags=WHITE):
+    noise = Noise(SIGMA, coils, lags, "given", "given", 20.0)
     with Job(threads) as job:
         return measure_residual(original, result, scheme, noise, job, mask).figures
 
@@ -32,22 +37,49 @@ def blurred(series, width):
 
 
 @pytest.mark.parametrize(("coils", "floor"), [(0, "none"), (1, "removed"), (8, "removed")])
-def test_the_truth_leaves_a_standard_residual_and_passes(coils, floor):
+def test_the_truth_leaves_a_standard_residual(coils, floor):
     figures = judged(TRUTH, add_noise(TRUTH, SIGMA, coils=coils), coils)
     assert figures["NoiseFloor"] == floor
     assert figures["ResidualMean"] == pytest.approx(0, abs=0.01)
     assert figures["ResidualSpread"] == pytest.approx(1, abs=0.01)
     assert figures["AnatomyInResidual"] < 0.02
     assert figures["DetailLost"] < 2
+    assert figures["FaintDetailLost"] == pytest.approx(100, abs=6)
+    assert failed(figures) == FAILED_BY_THE_TRUTH
+
+
+@pytest.mark.parametrize(("coils", "floor"), [(1, "kept"), (1, "removed"), (4, "removed")])
+def test_a_result_that_keeps_each_voxels_shell_means_passes(coils, floor):
+    original, sigma = add_noise(TRUTH, SIGMA, coils=coils), SIGMA[..., None]
+    level = mean_magnitude(TRUTH / sigma, coils)
+    for shell in SCHEME.shells:
+        level[..., shell] += (original / sigma - level)[..., shell].mean(-1, keepdims=True)
+    if floor == "removed":
+        snr = np.linspace(0, 100, 2001)
+        level = np.interp(level, mean_magnitude(snr, coils), snr)
+    figures = judged(level * sigma, original, coils)
+    assert (figures["NoiseFloor"], figures["FaintDetailLost"] < 1) == (floor, True)
     assert all(verdict["Passed"] for verdict in figures["Verdicts"].values())
 
 
-def test_a_perfect_result_that_keeps_the_floor_passes_too():
+@pytest.mark.parametrize("share_of_k_space", [1, 0.6])
+def test_faint_detail_lost_is_what_a_wiener_filter_takes(share_of_k_space):
+    """Detail with three times the noise's variance, of which the best filter passes 3/4."""
+    random, lags = np.random.default_rng(0), WHITE.copy()
+    noise, lags[1] = zero_filled_noise(random, TRUTH.shape, share_of_k_space)
+    detail = np.sqrt(3) * zero_filled_noise(random, TRUTH.shape, share_of_k_space)[0]
+    original, result = (SIGMA[..., None] * (20 + h * (detail + noise)) for h in (1, 0.75))
+    figures = judged(result, original, 0, mask=np.ones(SIGMA.shape, bool), lags=lags)
+    assert figures["FaintDetailLost"] == pytest.approx(25, abs=2)
+    assert figures["Verdicts"]["Resolution"]["Passed"] is False
+
+
+def test_a_perfect_result_that_keeps_the_floor_is_judged_alike():
     snr = np.linspace(0, 30, 200)
     sigma = SIGMA[..., None]
     excess = np.interp(TRUTH / sigma, snr, stats.rice(snr).mean() - snr)
     figures = judged((TRUTH + sigma * excess).astype(np.float32))
-    assert (figures["NoiseFloor"], figures["Passed"]) == ("kept", True)
+    assert (figures["NoiseFloor"], failed(figures)) == ("kept", FAILED_BY_THE_TRUTH)
     assert figures["ResidualMean"] == pytest.approx(0, abs=0.01)
     assert figures["ResidualSpread"] == pytest.approx(1, abs=0.01)
 
@@ -99,7 +131,7 @@ def test_a_result_made_within_a_mask_is_judged_there(outside):
     half = np.zeros((40, 40, 10, 1), bool)
     half[:20] = True
     figures = judged(np.where(half, TRUTH, outside).astype(np.float32))
-    assert figures["Passed"]
+    assert failed(figures) == FAILED_BY_THE_TRUTH
     assert figures["ResidualSpread"] == pytest.approx(1, abs=0.02)
 
 
@@ -108,14 +140,16 @@ def test_gaps_and_blank_volumes_of_the_original_are_left_out():
     original[20, 20, 5, 7], original[10:14, 20:24], original[..., 9] = np.nan, 0, 0
     result[..., 9] = 0
     figures = judged(result, original)
-    assert figures["Passed"]
+    assert failed(figures) == FAILED_BY_THE_TRUTH
     assert figures["ResidualSpread"] == pytest.approx(1, abs=0.01)
 
 
-def test_an_image_without_detail_gets_no_verdict_on_resolution():
-    flat = add_noise(np.full(TRUTH.shape, 300), SIGMA)
+@pytest.mark.parametrize(("level", "passed"), [(300, False), (0, None)])
+def test_smoothing_is_seen_without_any_edges_but_not_at_the_noise_floor(level, passed):
+    flat = add_noise(np.full(TRUTH.shape, level), SIGMA)
     figures = judged(blurred(flat, 1), flat, scheme=None, mask=np.ones(SIGMA.shape, bool))
-    assert figures["Verdicts"]["Resolution"]["Passed"] is None
+    assert figures["DetailLost"] is None
+    assert figures["Verdicts"]["Resolution"]["Passed"] is passed
 
 
 def test_the_thread_count_changes_nothing():

@@ -24,6 +24,7 @@ def _check_usage(request: EvaluateRequest) -> None:
             "Give the scan before denoising with --original, or a clean one with --truth."
         )
     for flag, value, needed_flag, needed_value in (
+        ("--repeat", request.repeat, "--original", request.original),
         ("--sigma", request.series.sigma, "--original", request.original),
         ("--coils", request.series.coils, "--original", request.original),
         ("--true-peaks", request.true_peaks, "--truth", request.truth),
@@ -54,6 +55,10 @@ def _run(request: EvaluateRequest, console: Console) -> None:
     examples=[
         ("Did denoising help, or blur?", "dmrinoise evaluate out.nii.gz --original dwi.nii.gz"),
         (
+            "Which of two tools comes closer to a second scan of the same head?",
+            "dmrinoise evaluate a.nii.gz b.nii.gz --original run1.nii.gz --repeat run2.nii.gz",
+        ),
+        (
             "Two tools against a known truth, with pictures:",
             "dmrinoise evaluate a.nii.gz b.nii.gz --truth sim/truth.nii.gz --report r.html",
         ),
@@ -62,6 +67,12 @@ def _run(request: EvaluateRequest, console: Console) -> None:
 )
 @click.argument("results", type=IMAGE, nargs=-1, required=True, metavar="RESULT...")
 @option(Heading.MAIN, "--original", type=IMAGE, help="The series before denoising.")
+@option(
+    Heading.MAIN,
+    "--repeat",
+    type=IMAGE,
+    help="A second raw scan with the same table, against which the results are ranked.",
+)
 @option(Heading.MAIN, "--truth", type=IMAGE, help="The clean series or tensor image.")
 @options.series(
     options.mask(
@@ -107,6 +118,7 @@ def command(
     *,
     results: tuple[Path, ...],
     original: Path | None,
+    repeat: Path | None,
     truth: Path | None,
     series: SeriesOptions,
     true_peaks: Path | None,
@@ -121,15 +133,17 @@ def command(
 ) -> EvaluateRequest:
     """Judge denoised images, from any tool, side by side.
 
-    With --original: the SNR, what was removed and the detail that was lost, each with a verdict.
-    With --truth: the errors of the signal, of tensors and of fibres. Both may be given. A failed
-    verdict is a finding and not an error, so the exit status is still 0.
+    With --original: the SNR, what was removed, and whether fine detail and slice drop-outs were
+    kept, each with a verdict. Add --repeat for the gain in dB on real noise. With --truth: the
+    errors of the signal, of tensors and of fibres. All may be given together. A failed verdict is
+    a finding and not an error, so the exit status is still 0.
     """
     from dmrinoise.workflows.requests import EvaluateRequest
 
     request = EvaluateRequest(
         results=results,
         original=original,
+        repeat=repeat,
         truth=truth,
         series=series,
         true_peaks=true_peaks,

@@ -10,9 +10,13 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
+from matplotlib.ticker import MaxNLocator
 
 from dmrinoise.evaluation.residual import HISTOGRAM_EDGES
+from dmrinoise.evaluation.slices import SliceSums
 
+# Of the mean and of the spread, in σ: a title, a window centred on pure noise, and colours.
+_SLICE_CHARTS = [("Mean (σ)", (-1, 1), "RdBu_r"), ("Spread (σ)", (0, 2), "PuOr_r")]
 _SMALLEST_BUDGET = 1000  # one pixel always fits
 # Each is worth trying only if the budget allows so many characters per pixel.
 _ENCODINGS: list[tuple[float, dict[str, Any]]] = [
@@ -44,6 +48,24 @@ def gradient(colours: str) -> str:
     """A colour map as the stops of a CSS gradient."""
     stops = matplotlib.colormaps[colours](np.linspace(0, 1, 9), bytes=True)
     return ",".join(f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue, _ in stops)
+
+
+def slices_uri(sums: SliceSums) -> str:
+    """The residual's mean and spread in each slice of each volume. Grey slices were not judged."""
+    figure = Figure(figsize=(5, 5), dpi=120, layout="constrained")
+    charts = zip(
+        figure.subplots(2, sharex=True), sums.mean_and_spread(), _SLICE_CHARTS, strict=True
+    )
+    for axes, values, (title, (low, high), colours) in charts:
+        style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        figure.colorbar(axes.imshow(values, colours, vmin=low, vmax=high, **style), label=title)
+        axes.set(ylabel=f"slice along voxel axis {'ijk'[sums.axis]}", facecolor="0.75")
+        for ticks in (axes.xaxis, axes.yaxis):
+            ticks.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    axes.set(xlabel="volume, counting from 0")
+    content = io.BytesIO()
+    figure.savefig(content, format="png", metadata={"Software": None})
+    return _uri("png", content)
 
 
 def histogram_uri(counts: np.ndarray) -> str:

@@ -10,14 +10,19 @@ import jinja2
 from dmrinoise import __version__
 from dmrinoise.evaluation.report.images import gradient, histogram_uri, picture_uri
 from dmrinoise.evaluation.report.methods_text import listed, methods_paragraph
-from dmrinoise.evaluation.report.sections import Section
+from dmrinoise.evaluation.report.sections import Section, side_by_side
 from dmrinoise.evaluation.table import VERDICT_WORDS, row_groups
 
-_PICTURE_BUDGET = 4_000_000  # characters; the rest of 5 MB is for the plots and the text
+_PICTURE_BUDGET = 4_500_000  # characters; the rest of 5 MB is for the text
+_HISTOGRAM_SIZE = 30_000  # characters that one takes, at most
+_PLANES = 3
 
 
 def render(title: str, sections: Sequence[Section], warnings: Sequence[str] = ()) -> str:
-    strips = [strip for section in sections for panel in section.panels for strip in panel.strips]
+    """The page for one result, or for several side by side."""
+    rows = side_by_side(sections)
+    pictures = _PLANES * sum(len(row.strips) for row in rows)
+    plots = sum(len(panel.plot or "") for section in sections for panel in section.panels)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -26,9 +31,10 @@ def render(title: str, sections: Sequence[Section], warnings: Sequence[str] = ()
         title=title,
         version=__version__,
         sections=sections,
+        rows=rows,
         warnings=warnings,
         groups=row_groups([section.figures for section in sections]),
-        budget=(_PICTURE_BUDGET - 30_000 * len(sections)) // max(3 * len(strips), 1),
+        budget=(_PICTURE_BUDGET - plots - _HISTOGRAM_SIZE * len(sections)) // max(pictures, 1),
         words=VERDICT_WORDS,
         gradient=gradient,
         histogram_uri=histogram_uri,

@@ -12,6 +12,7 @@ from nibabel.orientations import io_orientation
 # name: (scanner axis that runs to the right, the one that runs up)
 _PLANES = {"axial": (0, 1), "coronal": (0, 2), "sagittal": (1, 2)}
 _ENDS = ("LR", "PA", "IS")
+_BRIGHT_PERCENTILE = 99.5  # higher lets a few voxels of fluid or fat darken all the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,4 +57,4 @@ def bright_end(pictures: Sequence[Picture]) -> float:
     """A window's upper end that only a few of the non-zero pixels exceed."""
     values = np.abs(np.concatenate([picture.pixels.ravel() for picture in pictures]))
     values = values[np.isfinite(values) & (values > 0)]
-    return float(np.percentile(values, 99.5)) if values.size else 1.0
+    return float(np.percentile(values, _BRIGHT_PERCENTILE)) if values.size else 1.0

@@ -6,8 +6,9 @@ import sys
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, special
 
+from dmrinoise.evaluation.acquisition import add_noise
 from dmrinoise.evaluation.peaks import angle_between
 
 REAL_SCANS = ["siemens-b2000", "uih-16dir", "canon-12dir", "cord-6dir", "dsi-101"]
@@ -80,6 +81,49 @@ def test_verdicts_on_real_scans(cli, figures, test_data, tmp_path, name):
     blur = save_blurred(tmp_path / "blur.nii", scan, 0.7)
     results = figures(good, blur, scan, "--original", scan)
     assert [result["Passed"] for result in results] == [True, False, False]
+
+
+@pytest.fixture(scope="module")
+def repeat(sim):
+    again = add_noise(voxels(sim / "truth.nii.gz"), voxels(sim / "sigma.nii.gz"), seed=1)
+    return save_like(sim / "repeat.nii", again, sim / "dwi.nii.gz")
+
+
+def test_the_gain_against_a_repeat_is_the_gain_against_the_truth(figures, sim, repeat, tmp_path):
+    """A third of the noise is left, with the noise floor or without. The truth is not given."""
+    noisy, truth, sigma = (sim / f"{name}.nii.gz" for name in ("dwi", "truth", "sigma"))
+    snr, level = np.linspace(0, 35, 351), voxels(sigma).max()
+    means = level * np.sqrt(np.pi / 2) * special.hyp1f1(-0.5, 1, -(snr**2) / 2)
+    expected = np.interp(voxels(truth), level * snr, means)
+    kept = expected + (voxels(noisy) - expected) / 3
+    results = [
+        save_like(tmp_path / name, values.astype(np.float32), noisy)
+        for name, values in [("kept.nii", kept), ("gone.nii", np.interp(kept, means, level * snr))]
+    ]
+    found = figures(*results, noisy, repeat, "--original", noisy, "--repeat", repeat)
+    third = pytest.approx(20 * np.log10(3), abs=0.3)
+    assert [each["RepeatGain"] for each in found] == [
+        third,
+        third,
+        pytest.approx(0, abs=1e-3),
+        None,
+    ]
+
+
+def test_a_repeat_that_is_none_is_refused_or_called_out(cli, sim, repeat, tmp_path):
+    noisy, values = sim / "dwi.nii.gz", voxels(repeat)
+    turned = save_like(tmp_path / "turned.nii", values, noisy)
+    shutil.copy(sim / "dwi.bval", tmp_path / "turned.bval")
+    np.savetxt(tmp_path / "turned.bvec", np.loadtxt(sim / "dwi.bvec")[[1, 0, 2]])
+    for other, status, words in [
+        (noisy, 1, "a copy of the original"),
+        (turned, 1, "table differs from the original's, first at volume 3"),
+        (save_like(tmp_path / "short.nii", values[..., 1:], noisy), 1, "32 volumes"),
+        (save_like(tmp_path / "moved.nii", np.roll(values, 2, 0), noisy), 0, "Did the head move"),
+    ]:
+        done = cli("evaluate", noisy, "--original", noisy, "--repeat", other, "--sigma", 30)
+        assert (done.returncode, words in done.stderr) == (status, True)
+        assert f"{other}: " in done.stderr
 
 
 def test_a_lower_peak_threshold_finds_more_fibres(figures, sim, tmp_path):
@@ -178,6 +222,7 @@ def test_a_result_of_another_series_is_refused(cli, sim, tmp_path, part, words):
     ("arguments", "words"),
     [
         ((), "--original"),
+        (("--truth", "t.nii", "--repeat", "r.nii"), "--repeat needs --original"),
         (("--truth", "t.nii", "--sigma", 3), "--sigma needs --original"),
         (("b.nii", "--truth", "t.nii", "--rmse-out", "e.nii"), "one result"),
     ],

@@ -1,0 +1,67 @@
+"""A result beside its original, on equal terms whether or not it still has the noise floor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmrinoise.evaluation.regions import Piece, finite
+from dmrinoise.noise.chi import magnitude_variance, mean_magnitude, signal_from_mean
+from dmrinoise.noise.model import Noise
+
+_FLOOR_PIECES = 16  # about a million samples, which is ample for a yes or no
+
+
+class Samples(NamedTuple):
+    """Arrays (..., V) for some voxels. All but ``sigma`` are in units of it."""
+
+    measured: np.ndarray  # the original
+    expected: np.ndarray  # the mean of the original if the result were right: floor included
+    spread: np.ndarray  # the standard deviation of the original: 1, or less near the floor
+    sigma: np.ndarray
+
+    @property
+    def residual(self) -> np.ndarray:
+        """What was removed, over the noise's spread."""
+        return (self.measured - self.expected) / self.spread
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Two series (X, Y, Z, V), and the noise of the original."""
+
+    original: np.ndarray
+    result: np.ndarray
+    noise: Noise
+    floor_removed: bool
+
+    @classmethod
+    def of(
+        cls, original: np.ndarray, result: np.ndarray, noise: Noise, pieces: list[Piece]
+    ) -> Comparison:
+        """The floor counts as removed if the residual of ``pieces`` holds more than half of it."""
+        kept = cls(original, result, noise, False)
+        if not noise.coils:
+            return kept
+        agreement = 0.0
+        for piece in pieces[:: -(-len(pieces) // _FLOOR_PIECES)]:
+            measured, signal, *_ = kept.at(piece)
+            floor = mean_magnitude(signal.clip(0), noise.coils) - signal.clip(0)
+            agreement += float(((measured - signal - floor / 2) * floor).sum())
+        return cls(original, result, noise, agreement > 0)
+
+    def at(self, voxels: Any) -> Samples:
+        """The samples of ``voxels``, which is any index into an (X, Y, Z) array."""
+        sigma, coils = self.noise.sigma[voxels][..., None], self.noise.coils
+        measured = finite(self.original[voxels]) / sigma
+        result = finite(self.result[voxels]) / sigma
+        signal = result if self.floor_removed else signal_from_mean(result, coils)
+        expected = mean_magnitude(signal, coils) if self.floor_removed else result
+        return Samples(measured, expected, np.sqrt(magnitude_variance(signal, coils)), sigma)
+
+    def residual(self, voxels: Any) -> np.ndarray:
+        """What was removed, over the noise's spread. Samples that hold no data give zero."""
+        samples = self.at(voxels)
+        return np.where(samples.measured != 0, samples.residual, 0)

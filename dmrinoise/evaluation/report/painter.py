@@ -1,0 +1,145 @@
+"""The report's panels, drawn from series, tensors and residuals."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from dmrinoise.core.job import Job
+from dmrinoise.core.scheme import Scheme
+from dmrinoise.evaluation.comparison import Comparison
+from dmrinoise.evaluation.fidelity import rmse_map
+from dmrinoise.evaluation.models import TensorMaps, fits_tensors
+from dmrinoise.evaluation.regions import Shell, shells_of
+from dmrinoise.evaluation.report.images import slices_uri
+from dmrinoise.evaluation.report.planes import Picture, Planes, bright_end
+from dmrinoise.evaluation.report.sections import Panel, Strip
+from dmrinoise.evaluation.residual import Residual
+
+_RESIDUAL_WINDOW = (-3.0, 3.0)  # in σ; holds all but 0.3% of pure noise
+_FULL_COLOUR_FA = 0.8  # about that of the corpus callosum; at 1 most tracts would be dim
+_FULL_MD = 3.0  # µm²/ms: free water at body temperature
+_MD_UNIT = 1e-3  # 1 µm²/ms, in mm²/s
+_FA, _MD, _COLOUR = 0, 1, slice(2, 5)  # the channels in which one fit of a plane is kept
+
+
+class Painter:
+    """Draws panels for images on one grid. One painter gives every result the same planes.
+
+    ``to_scanner`` (3, 3) turns the directions of the scheme and of tensors into scanner axes.
+    ``reference`` is what the results are shown beside: "Before" or "Truth".
+    """
+
+    def __init__(
+        self,
+        affine: np.ndarray,
+        region: np.ndarray,
+        scheme: Scheme | None,
+        to_scanner: np.ndarray,
+        reference: str = "Before",
+    ) -> None:
+        self._planes, self._region = Planes(affine, region), region
+        self._scheme, self._to_scanner, self._reference = scheme, to_scanner, reference
+
+    def residual(self, residual: Residual) -> list[Panel]:
+        """Every panel of a result that was held against its original."""
+        comparison = residual.comparison
+        note = (
+            "Each cell is one slice of one volume. Stripes or spots mean that a whole volume or "
+            "slice was changed, or that its noise level differs."
+        )
+        return [
+            *self.series(comparison.original, comparison.result, comparison),
+            Panel("Residual by slice and volume", note, plot=slices_uri(residual.slices)),
+            self.sigma(comparison.noise.sigma),
+        ]
+
+    def series(
+        self, before: np.ndarray, after: np.ndarray, comparison: Comparison | None
+    ) -> list[Panel]:
+        """One volume of each shell, and the tensor's maps if the scheme allows them."""
+        shells = shells_of(self._scheme, before.shape[-1])
+        panels = [self._shell(shell, before, after, comparison) for shell in shells]
+        if fits_tensors(self._scheme):
+            panels += self._tensor_panels(before, after, self._scheme)
+        return panels
+
+    def tensors(self, before: np.ndarray, after: np.ndarray) -> list[Panel]:
+        """FA, MD and colour FA of two tensor images (X, Y, Z, 6)."""
+        return self._tensor_panels(before, after, None)
+
+    def sigma(self, sigma: np.ndarray) -> Panel:
+        """The map of the noise level."""
+        note = "The standard deviation of one Gaussian channel, in the image's units."
+        return Panel("Noise level", note, shared=_map("σ", self._planes.draw(sigma.__getitem__)))
+
+    def error(self, result: np.ndarray, truth: np.ndarray) -> Panel:
+        """The map of a result's root mean square error."""
+        pictures = self._planes.draw(
+            lambda plane: rmse_map(result[plane], truth[plane], self._scheme)
+        )
+        note = "Against the truth, over the weighted volumes."
+        return Panel("Error", note, other=_map("RMSE", pictures))
+
+    def _pair(
+        self, title: str, note: str, before: list[Picture], after: list[Picture], top: float
+    ) -> Panel:
+        window = (0.0, top)
+        return Panel(
+            title, note, Strip(self._reference, before, window), Strip("After", after, window)
+        )
+
+    def _shell(
+        self, shell: Shell, before: np.ndarray, after: np.ndarray, comparison: Comparison | None
+    ) -> Panel:
+        draw = self._planes.draw
+        shown = (v for v in shell.volumes if before[..., v].any())
+        volume = next(shown, shell.volumes[0])
+        first, second = (draw(series[..., volume].__getitem__) for series in (before, after))
+        if comparison is None:
+            difference = draw(lambda plane: before[plane][..., volume] - after[plane][..., volume])
+            reach = bright_end(difference)
+            residual = Strip(f"{self._reference} − after", difference, (-reach, reach))
+        else:
+            removed = draw(lambda plane: comparison.residual(plane)[..., volume])
+            residual = Strip("Residual (σ)", removed, _RESIDUAL_WINDOW)
+        note = f"Volume {volume}, counting from 0; one of {len(shell.volumes)}."
+        panel = self._pair(shell.name, note, first, second, bright_end(first))
+        return dataclasses.replace(panel, other=residual)
+
+    def _tensor_planes(self, image: np.ndarray, scheme: Scheme | None) -> list[Picture]:
+        def paint(plane: Any) -> np.ndarray:
+            values = image[plane]
+            maps = TensorMaps.fitted(values, scheme, Job()) if scheme else TensorMaps.of(values)
+            colour = np.abs(maps.axis @ self._to_scanner.T) * maps.fa[..., None]
+            # Fluid is dark in weighted volumes, so the foreground can have holes where it lies.
+            shown = ndimage.binary_fill_holes(self._region[plane])
+            return np.dstack([maps.fa, maps.md / _MD_UNIT, colour]) * shown[..., None]
+
+        return self._planes.draw(paint)
+
+    def _tensor_panels(
+        self, before: np.ndarray, after: np.ndarray, scheme: Scheme | None
+    ) -> list[Panel]:
+        fits = [self._tensor_planes(image, scheme) for image in (before, after)]
+
+        def panel(title: str, note: str, channel: int | slice, top: float) -> Panel:
+            first, second = (
+                [dataclasses.replace(one, pixels=one.pixels[..., channel]) for one in fit]
+                for fit in fits
+            )
+            return self._pair(title, note, first, second, top)
+
+        colours = "Red is left-right, green anterior-posterior, blue inferior-superior."
+        return [
+            panel("FA", "Fractional anisotropy. Noise raises it in fluid and grey matter.", _FA, 1),
+            panel("MD", "Mean diffusivity, in µm²/ms.", _MD, _FULL_MD),
+            panel("Colour FA", colours, _COLOUR, _FULL_COLOUR_FA),
+        ]
+
+
+def _map(label: str, pictures: list[Picture]) -> Strip:
+    return Strip(label, pictures, (0.0, bright_end(pictures)), "viridis")
