@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,11 @@ from dmrinoise.evaluation.regions import Piece, finite
 from dmrinoise.noise.chi import magnitude_variance, mean_magnitude, signal_from_mean
 from dmrinoise.noise.model import Noise
 
-_FLOOR_PIECES = 16  # about a million samples, which is ample for a yes or no
+_SAMPLED_PIECES = 16  # about a million samples, which is ample for a mean
+
+
+def _some_of(pieces: list[Piece]) -> list[Piece]:
+    return pieces[:: math.ceil(len(pieces) / _SAMPLED_PIECES)]
 
 
 class Samples(NamedTuple):
@@ -46,7 +51,7 @@ class Comparison:
         if not noise.coils:
             return kept
         agreement = 0.0
-        for piece in pieces[:: -(-len(pieces) // _FLOOR_PIECES)]:
+        for piece in _some_of(pieces):
             measured, signal, *_ = kept.at(piece)
             floor = mean_magnitude(signal.clip(0), noise.coils) - signal.clip(0)
             agreement += float(((measured - signal - floor / 2) * floor).sum())
@@ -60,6 +65,10 @@ class Comparison:
         signal = result if self.floor_removed else signal_from_mean(result, coils)
         expected = mean_magnitude(signal, coils) if self.floor_removed else result
         return Samples(measured, expected, np.sqrt(magnitude_variance(signal, coils)), sigma)
+
+    def levels(self, pieces: list[Piece]) -> np.ndarray:
+        """(V,): each volume's mean in the original, in σ, from a sample of the pieces."""
+        return np.concatenate([self.at(piece).measured for piece in _some_of(pieces)]).mean(0)
 
     def residual(self, voxels: Any) -> np.ndarray:
         """What was removed, over the noise's spread. Samples that hold no data give zero."""

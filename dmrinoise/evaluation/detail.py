@@ -30,10 +30,16 @@ _LEAST_BEND_VARIANCE = 0.1 * (_BEND**2).sum()
 
 
 class MeanImages:
-    """Sums over each voxel's weighted volumes. ``add`` fills them in, from any thread."""
+    """Sums over each voxel's weighted volumes. ``add`` fills them in, from any thread.
 
-    def __init__(self, comparison: Comparison, shells: Sequence[np.ndarray]) -> None:
-        self._noise, self._shells = comparison.noise, shells
+    ``levels`` (V,) is each volume's mean in σ. As weights, they give the sum in which a change of
+    the tissue's brightness stands out best, when the volumes differ in b-value or in noise.
+    """
+
+    def __init__(
+        self, comparison: Comparison, shells: Sequence[np.ndarray], levels: np.ndarray
+    ) -> None:
+        self._noise, self._shells, self._levels = comparison.noise, shells, levels
         self._volumes = np.sort(np.concatenate(shells))
         grid = comparison.original.shape[:3]
         # Original and result, each summed over two halves of the volumes: their noise differs.
@@ -51,9 +57,10 @@ class MeanImages:
         least = mean_magnitude(_CLEAR_OF_THE_FLOOR, self._noise.coils)
         removed, variance = np.zeros((2, len(samples.measured)))
         for shell in self._shells:
+            weights = self._levels[shell]
             clear = samples.expected[:, shell].mean(1) > least
-            removed += clear * (samples.measured - samples.expected)[:, shell].sum(1)
-            variance += clear * (samples.spread[:, shell] ** 2).sum(1)
+            removed += clear * ((samples.measured - samples.expected)[:, shell] @ weights)
+            variance += clear * (samples.spread[:, shell] ** 2 @ weights**2)
         self._clear[piece] = variance > 0
         self._removed[piece] = removed / np.sqrt(np.where(variance > 0, variance, 1))
 

@@ -78,11 +78,13 @@ def _judged_voxels(
 class _Sums:
     """Running sums over the region, from which every figure follows."""
 
-    def __init__(self, comparison: Comparison, shells: list[np.ndarray], slice_axis: int) -> None:
+    def __init__(
+        self, comparison: Comparison, shells: list[np.ndarray], levels: np.ndarray, slice_axis: int
+    ) -> None:
         self._comparison, self._axis = comparison, slice_axis
         self._scored = np.concatenate(shells)
         self._depth, count = comparison.original.shape[slice_axis], comparison.original.shape[-1]
-        self.means = MeanImages(comparison, shells)
+        self.means = MeanImages(comparison, shells, levels)
         self.moments, self.products = np.zeros((3, count)), np.zeros((count, count))
         self.histogram = np.zeros(len(HISTOGRAM_EDGES) - 1, int)
         self._by_slice = np.zeros((5, self._depth, count))
@@ -166,7 +168,8 @@ def measure_residual(
     shells = [Shell(s.b, s.volumes[live[s.volumes]]) for s in shells_of(scheme, count)]
     comparison = Comparison.of(original, result, noise, pieces)
     scored_shells = [np.intersect1d(shell.volumes, scored) for shell in shells]
-    sums = _Sums(comparison, [v for v in scored_shells if len(v)] or [scored], slice_axis)
+    scored_shells = [volumes for volumes in scored_shells if len(volumes)] or [scored]
+    sums = _Sums(comparison, scored_shells, comparison.levels(pieces), slice_axis)
     sums.add(pieces, job)
     moments = sums.moments / voxels
     figures: dict[str, Any] = {
