@@ -59,7 +59,8 @@ class Comparison:
 
     def at(self, voxels: Any) -> Samples:
         """The samples of ``voxels``, which is any index into an (X, Y, Z) array."""
-        sigma, coils = self.noise.sigma[voxels][..., None], self.noise.coils
+        scales = self.noise.volume_scales(np.arange(self.original.shape[-1]))
+        sigma, coils = self.noise.sigma[voxels][..., None] * scales, self.noise.coils
         measured = finite(self.original[voxels]) / sigma
         result = finite(self.result[voxels]) / sigma
         signal = result if self.floor_removed else signal_from_mean(result, coils)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dmrinoise.core.job import Job
+from dmrinoise.core.scan import Dropout
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.comparison import Comparison
 from dmrinoise.evaluation.detail import MeanImages
+from dmrinoise.evaluation.dropouts import dropout_figures
 from dmrinoise.evaluation.regions import (
     FEWEST_VOXELS,
     Piece,
@@ -153,13 +156,17 @@ def measure_residual(
     noise: Noise,
     job: Job,
     mask: np.ndarray | None = None,
-    slice_axis: int = 2,
+    dropouts: Sequence[Dropout] = (),
+    slice_axis: int | None = None,
 ) -> Residual:
     """Measure original − result, both (X, Y, Z, V), within the mask or else the foreground.
 
     The residual is in units of the spread that the noise has at each sample's signal level,
-    which is σ well above the floor.
+    which is σ well above the floor. ``dropouts`` are those of the original. They show which axis
+    the slices lie on; without any it is ``slice_axis``, or else the third.
     """
+    if dropouts or slice_axis is None:
+        slice_axis = dropouts[0].axis if dropouts else 2
     count = original.shape[-1]
     region, live, skipped = _judged_voxels(original, result, mask)
     scored = scored_volumes(scheme, count)
@@ -180,6 +187,7 @@ def measure_residual(
         "AnatomyInResidual": _anatomy(sums.products[np.ix_(scored, scored)], voxels),
         "DetailLost": sums.means.detail_lost(region),
         "FaintDetailLost": sums.means.faint_detail_lost(),
+        **dropout_figures(sums.slices, dropouts, scored),
     }
     only_noise = is_only_noise(figures)  # else lost signal passes for noise, or for its floor
     floor = ("removed" if comparison.floor_removed else "kept") if only_noise else None

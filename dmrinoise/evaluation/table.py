@@ -31,6 +31,9 @@ _OF_THE_WHOLE = {
     "AnatomyInResidual": ("Anatomy in the residual (σ)", ".3f"),
     "DetailLost": ("Edge contrast lost (%)", ".1f"),
     "FaintDetailLost": ("Faint detail lost (%)", ".1f"),
+    "DropoutCount": ("Slice drop-outs in the original", "d"),
+    "DropoutFilled": ("Drop-out filled in (%)", ".0f"),
+    "DropoutSpread": ("Drop-out spread (%)", ".0f"),
 }
 _OF_A_SHELL = [
     {"Bias": ("bias", "+.3g")},

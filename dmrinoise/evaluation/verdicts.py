@@ -12,6 +12,9 @@ MOST_DETAIL_LOST = 5.0  # %; a Gaussian blur of a third of a voxel takes about t
 # %; MP-PCA, which never averages neighbours, reads up to 7 on brains from four vendors. A Wiener
 # filter reads 15 to 30 on brains with an SNR of 4 to 6, where it takes a third of a faint lesion.
 MOST_FAINT_DETAIL_LOST = 10.0
+# % of a drop-out's loss. MP-PCA fills in about half. Lower limits would fail a result for changes
+# too small to hide a drop-out from eddy, or to make a false one.
+MOST_DROPOUT_FILLED, MOST_DROPOUT_SPREAD = 20.0, 10.0
 MOST_GAIN = 4.0  # beyond this, an error of 3% in σ would decide the figure
 
 Verdict = tuple[bool | None, str]  # None: the data cannot tell
@@ -72,12 +75,26 @@ def _resolution(figures: dict[str, Any]) -> Verdict:
     return True, "Fine detail was kept."
 
 
+def _dropouts(figures: dict[str, Any]) -> Verdict:
+    filled, spread = figures["DropoutFilled"], figures["DropoutSpread"]
+    if not figures["DropoutCount"]:
+        return True, "The original has no slice drop-out that could be hidden."
+    if filled is None:
+        return None, "The slices that dropped out lie outside the voxels that were judged."
+    if filled > MOST_DROPOUT_FILLED:
+        return False, f"A slice drop-out was {filled:.0f}% filled in, so eddy may miss it."
+    if spread > MOST_DROPOUT_SPREAD:
+        return False, f"{spread:.0f}% of a slice drop-out has spread to another slice or volume."
+    return True, "Slice drop-outs were left as they were, for eddy to find."
+
+
 _CHECKS = {
     "SNR": _snr,
     "ResidualSpread": _spread,
     "ResidualMean": _mean,
     "Anatomy": _anatomy,
     "Resolution": _resolution,
+    "Dropouts": _dropouts,
 }
 
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 import dataclasses
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from dmrinoise import pipeline, resources
+from dmrinoise.core.scan import Dropout
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tensor import fit_tensors
+from dmrinoise.evaluation.dropouts import dropouts_of
 from dmrinoise.evaluation.fidelity import rmse_map
 from dmrinoise.evaluation.models import FibreShell, TensorMaps, tensor_errors
 from dmrinoise.evaluation.peaks import angle_between, from_mrtrix, to_mrtrix
@@ -219,6 +221,15 @@ class _TensorEvaluation:
         return {"Path": str(image.path), **figures, "Voxels": int(mask.sum())}
 
 
+class _Original(NamedTuple):
+    """The series before denoising, and what was found in it."""
+
+    series: np.ndarray
+    noise: Noise
+    dropouts: tuple[Dropout, ...]
+    slice_axis: int | None
+
+
 class _Evaluation:
     """Judges one result at a time. What they share is worked out once, when first needed."""
 
@@ -245,6 +256,7 @@ class _Evaluation:
 
     @cached_property
     def truth(self) -> Truth | None:
+        """What ``--truth`` names, with its models."""
         inputs, job = self.inputs, self.job
         if not inputs.truth:
             return None
@@ -264,13 +276,15 @@ class _Evaluation:
             )
 
     @cached_property
-    def original(self) -> tuple[np.ndarray, Noise] | None:
-        """The series before denoising, and its noise."""
+    def original(self) -> _Original | None:
+        """What ``--original`` names."""
         if not (series := self._original):
             return None
         with errors_about(series.image.path):
             data = series.read()
-            return data, pipeline.measure_noise(data, self.scheme, series.noise_options, self.job)
+            noise = pipeline.measure_noise(data, self.scheme, series.noise_options, self.job)
+            dropouts = dropouts_of(data, self.scheme, self.job)
+        return _Original(data, noise, dropouts, series.slice_axis)
 
     @cached_property
     def repeat(self) -> np.ndarray | None:
@@ -283,12 +297,21 @@ class _Evaluation:
             return self._tensors.judge(image, clean)
         original, truth = self.original, self.truth
         result = image.read(self.job)
-        self._warn_of_gaps(image.path, result, original[0] if original else truth and truth.series)
+        self._warn_of_gaps(
+            image.path, result, original.series if original else truth and truth.series
+        )
         figures, residual = truth.score(result) if truth else {}, None
         if original:
             with errors_about(image.path):
                 residual = measure_residual(
-                    original[0], result, self.scheme, original[1], self.job, self.inputs.mask
+                    original.series,
+                    result,
+                    self.scheme,
+                    original.noise,
+                    self.job,
+                    self.inputs.mask,
+                    original.dropouts,
+                    original.slice_axis,
                 )
             figures = merge(figures, residual.figures) | self._against_repeat(image, residual)
             if residual.warning:

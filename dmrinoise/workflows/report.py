@@ -35,6 +35,7 @@ def denoising_report(
     title: str,
 ) -> str:
     """The page for one run, from its (X, Y, Z, V) input and result and its sidecar entry."""
+    from dmrinoise.evaluation.dropouts import dropouts_of
     from dmrinoise.evaluation.report.page import render
     from dmrinoise.evaluation.report.painter import Painter
     from dmrinoise.evaluation.report.sections import Section
@@ -46,7 +47,8 @@ def denoising_report(
     to_scanner = fsl_to_scanner(affine)
     with Job() as job:
         try:
-            residual = measure_residual(original, result, scheme, noise, job, mask)
+            dropouts = dropouts_of(original, scheme, job)
+            residual = measure_residual(original, result, scheme, noise, job, mask, dropouts)
         except InputError as error:  # the pictures are still of use, and the result must be kept
             painter = Painter(affine, np.ones(original.shape[:3], bool), scheme, to_scanner)
             section.panels = [*painter.series(original, result, None), painter.sigma(noise.sigma)]

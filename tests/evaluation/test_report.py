@@ -199,6 +199,36 @@ def test_a_mask_too_small_for_verdicts_still_gives_pictures(bundles, noisy_bundl
     assert pixels(page, "After, axial").std() > 0.1
 
 
+def test_the_page_lists_what_the_run_found():
+    step = {
+        "Dropouts": [{"Volume": 9, "Axis": 1, "Slice": 7, "SignalLeft": 0.6}, {"Volume": HOSTILE}],
+        "Noise": {
+            "VolumeGroups": [{"Volumes": [0, 3, 4, 5, HOSTILE], "SigmaScale": 2}, None],
+            "SliceSteps": [{"Axis": 2, "FirstSlice": 6, "SigmaRatio": 1.7}],
+        },
+        "Guard": {"Outcome": "fell back"},
+    }
+    page = html.unescape(render("", [Section("", {}, steps=[step])]))
+    found = ("axis j", "volume 9, slice 7: 60% left", "0, 3–5: 2.00 times", "1.70 times at slice 6")
+    assert [words for words in (*found, "safer noise model") if words not in page] == []
+    assert "What the run found" not in render("", [Section("", {}, steps=[STEP])])
+
+
+@pytest.mark.parametrize(
+    ("command", "parameters", "coils", "expected"),
+    [
+        ("xqnlm", {"variant": "guided", "detail": 1.0}, 1, {"groups", "floor", "each shell"}),
+        ("xqnlm", {"variant": "chen2019", "detail": None}, 1, set()),
+        ("xqnlm", {"variant": "guided", "method": "lowrank", "detail": 0.0}, 1, {"floor"}),
+        ("lowrank", {"detail": 0.5}, 0, {"50%"}),
+    ],
+)
+def test_the_methods_paragraph_names_only_the_steps_that_ran(command, parameters, coils, expected):
+    step = {"Command": command, "Parameters": parameters, "Noise": {"Coils": coils}}
+    text = methods_paragraph([step])
+    assert {word for word in ("groups", "floor", "each shell", "50%") if word in text} == expected
+
+
 def test_the_methods_paragraph_states_what_was_run():
     text = methods_paragraph([STEP])
     for fact in ("x-q space", "1.2.3", "beta = 0.125", "4 effective", "σ = 15", "[1, 2]"):

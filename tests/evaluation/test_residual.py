@@ -10,7 +10,7 @@ from dmrinoise.evaluation.regions import foreground
 from dmrinoise.evaluation.residual import measure_residual
 from dmrinoise.noise.chi import mean_magnitude
 from dmrinoise.noise.correlation import WHITE
-from dmrinoise.noise.model import Noise
+from dmrinoise.noise.model import Noise, VolumeGroup
 from tests.synthetic import zero_filled_noise
 
 SCHEME = shelled_scheme([1000, 2500], 16, b0s=2)
@@ -82,6 +82,14 @@ def test_a_perfect_result_that_keeps_the_floor_is_judged_alike():
     assert (figures["NoiseFloor"], failed(figures)) == ("kept", FAILED_BY_THE_TRUTH)
     assert figures["ResidualMean"] == pytest.approx(0, abs=0.01)
     assert figures["ResidualSpread"] == pytest.approx(1, abs=0.01)
+
+
+def test_each_group_of_volumes_is_measured_by_its_own_sigma():
+    groups = (VolumeGroup(tuple(range(18)), 1.0), VolumeGroup(tuple(range(18, 34)), 2.0))
+    original = np.concatenate([NOISY[..., :18], add_noise(TRUTH[..., 18:], 2 * SIGMA, seed=1)], -1)
+    noise = Noise(SIGMA, 1, WHITE, "given", "given", 20.0, groups)
+    shells = measure_residual(original, TRUTH, SCHEME, noise, Job()).figures["Shells"]
+    assert [shell["ResidualSpread"] for shell in shells] == pytest.approx([1, 1, 1], abs=0.02)
 
 
 def test_an_unchanged_copy_is_called_out():

@@ -8,8 +8,10 @@ from importlib import resources
 import jinja2
 
 from dmrinoise import __version__
+from dmrinoise.evaluation.report.fields import listed
+from dmrinoise.evaluation.report.findings_text import findings
 from dmrinoise.evaluation.report.images import gradient, histogram_uri, picture_uri
-from dmrinoise.evaluation.report.methods_text import listed, methods_paragraph
+from dmrinoise.evaluation.report.methods_text import methods_paragraph
 from dmrinoise.evaluation.report.sections import Section, side_by_side
 from dmrinoise.evaluation.table import VERDICT_WORDS, row_groups
 
@@ -36,6 +38,7 @@ def render(title: str, sections: Sequence[Section], warnings: Sequence[str] = ()
         groups=row_groups([section.figures for section in sections]),
         budget=(_PICTURE_BUDGET - plots - _HISTOGRAM_SIZE * len(sections)) // max(pictures, 1),
         words=VERDICT_WORDS,
+        findings=findings,
         gradient=gradient,
         histogram_uri=histogram_uri,
         listed=listed,

@@ -65,6 +65,26 @@ def test_simulate_denoise_and_evaluate_in_a_row(cli, figures, sim, tmp_path):
         assert "joint x-q space" in page
 
 
+@needs_mrtrix
+def test_each_denoiser_fails_the_verdict_for_what_it_harms(cli, figures, tmp_path):
+    """MP-PCA fills in a drop-out, and a Wiener filter smooths. The default does neither."""
+    shape = ("--shape", 40, 40, 10, "--shells", 1000, "--noise", 5)
+    assert cli("simulate", tmp_path, "--phantom", "textured", *shape).returncode == 0
+    scan, damaged = tmp_path / "dwi.nii.gz", voxels(tmp_path / "truth.nii.gz")
+    damaged[:, :, 5, 12] *= 0.6
+    save_like(scan, add_noise(damaged, voxels(tmp_path / "sigma.nii.gz")), scan)
+    results = [tmp_path / f"{name}.nii" for name in ("default", "smooth", "mppca")]
+    assert cli("lowrank", scan, results[0]).returncode == 0
+    assert cli("lowrank", scan, results[1], "--detail", 0).returncode == 0
+    subprocess.run(["dwidenoise", "-quiet", scan, results[2]], check=True)
+    passed = [
+        [each["Verdicts"][name]["Passed"] for name in ("Resolution", "Dropouts")]
+        for each in figures(*results, "--original", scan)
+    ]
+    assert passed[:2] == [[True, True], [False, True]]
+    assert passed[2][1] is False
+
+
 def test_the_table_shows_verdicts_and_names_as_they_are(cli, sim, tmp_path):
     blur = save_blurred(tmp_path / "[bold]a\x1b[2J:smile:.nii", sim / "dwi.nii.gz", 1)
     done = cli("evaluate", blur, "--original", sim / "dwi.nii.gz", "--sigma", sim / "sigma.nii.gz")

@@ -1,0 +1,73 @@
+"""What a run found in its scan, as sentences, from its step in the sidecar."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from dmrinoise.evaluation.report.fields import NUMBER, field, records
+
+_GUARD = {
+    "passed": "The result was compared with the input, and has no gross fault.",
+    "fell back": "The first result had a gross fault, so the scan was denoised again with a safer "
+    "noise model. The noise floor is still there.",
+    "warned": "The result differs grossly from the input, probably because of the options given.",
+}
+_AXES = dict(enumerate("ijk"))
+
+
+class Finding(NamedTuple):
+    """A sentence, and the list that it may introduce."""
+
+    text: str
+    items: tuple[str, ...] = ()
+
+
+def _ranges(numbers: list[Any]) -> str:
+    """For example "0, 3–6"."""
+    whole = sorted(number for number in numbers if isinstance(number, int))
+    runs = itertools.groupby(enumerate(whole), key=lambda pair: pair[1] - pair[0])
+    spans = ([number for _, number in run] for _, run in runs)
+    return ", ".join(f"{span[0]}–{span[-1]}" if span[1:] else str(span[0]) for span in spans)
+
+
+def _dropouts(step: Any) -> Iterator[Finding]:
+    found = records(step, "Dropouts", Volume=int, Axis=int, Slice=int, SignalLeft=NUMBER)
+    if found:
+        yield Finding(
+            f"These slices along voxel axis {_AXES.get(found[0]['Axis'], '?')} had lost signal:",
+            tuple(
+                f"volume {one['Volume']}, slice {one['Slice']}: {one['SignalLeft']:.0%} left"
+                for one in found
+            ),
+        )
+    elif field(step, "Dropouts", list) == []:
+        yield Finding("No slice had lost signal.")
+
+
+def _noise(noise: Any) -> Iterator[Finding]:
+    if groups := records(noise, "VolumeGroups", Volumes=list, SigmaScale=NUMBER):
+        yield Finding(
+            "The noise differs between volumes:",
+            tuple(
+                f"{_ranges(group['Volumes'])}: {group['SigmaScale']:.2f} times the map's σ"
+                for group in groups
+            ),
+        )
+    elif field(noise, "VolumeGroups", list) == []:
+        yield Finding("All volumes have the same noise.")
+    if steps := records(noise, "SliceSteps", FirstSlice=int, SigmaRatio=NUMBER):
+        yield Finding(
+            "σ steps between slices:",
+            tuple(
+                f"by {one['SigmaRatio']:.2f} times at slice {one['FirstSlice']}" for one in steps
+            ),
+        )
+
+
+def findings(step: Any) -> list[Finding]:
+    """The drop-outs, the unevenness of σ and the guard's outcome, as far as the step has them."""
+    guard = _GUARD.get(field(field(step, "Guard", dict), "Outcome", str))
+    found = [*_dropouts(step), *_noise(field(step, "Noise", dict))]
+    return [*found, Finding(guard)] if guard else found
