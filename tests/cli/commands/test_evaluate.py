@@ -67,13 +67,13 @@ def test_simulate_denoise_and_evaluate_in_a_row(cli, figures, sim, tmp_path):
 
 @needs_mrtrix
 def test_each_denoiser_fails_the_verdict_for_what_it_harms(cli, figures, tmp_path):
-    """MP-PCA fills in a drop-out, and a Wiener filter smooths. The default does neither."""
+    """MP-PCA fills in a drop-out, and a Wiener filter smooths. lowrank does neither."""
     shape = ("--shape", 40, 40, 10, "--shells", 1000, "--noise", 5)
     assert cli("simulate", tmp_path, "--phantom", "textured", *shape).returncode == 0
     scan, damaged = tmp_path / "dwi.nii.gz", voxels(tmp_path / "truth.nii.gz")
     damaged[:, :, 5, 12] *= 0.6
     save_like(scan, add_noise(damaged, voxels(tmp_path / "sigma.nii.gz")), scan)
-    results = [tmp_path / f"{name}.nii" for name in ("default", "smooth", "mppca")]
+    results = [tmp_path / f"{name}.nii" for name in ("lowrank", "smooth", "mppca")]
     assert cli("lowrank", scan, results[0]).returncode == 0
     assert cli("lowrank", scan, results[1], "--detail", 0).returncode == 0
     subprocess.run(["dwidenoise", "-quiet", scan, results[2]], check=True)
