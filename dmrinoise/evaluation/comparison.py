@@ -46,16 +46,20 @@ class Comparison:
     def of(
         cls, original: np.ndarray, result: np.ndarray, noise: Noise, pieces: list[Piece]
     ) -> Comparison:
-        """The floor counts as removed if the residual of ``pieces`` holds more than half of it."""
+        """The floor counts as removed if the residual of ``pieces`` holds more than half of it.
+
+        Only the total counts. Any filter brightens the darkest samples, so in those alone a
+        removed floor can look kept.
+        """
         kept = cls(original, result, noise, False)
         if not noise.coils:
             return kept
-        agreement = 0.0
+        excess = 0.0
         for piece in _some_of(pieces):
             measured, signal, *_ = kept.at(piece)
             floor = mean_magnitude(signal.clip(0), noise.coils) - signal.clip(0)
-            agreement += float(((measured - signal - floor / 2) * floor).sum())
-        return cls(original, result, noise, agreement > 0)
+            excess += float((measured - signal - floor / 2)[measured != 0].sum())
+        return cls(original, result, noise, excess > 0)
 
     def at(self, voxels: Any) -> Samples:
         """The samples of ``voxels``, which is any index into an (X, Y, Z) array."""

@@ -9,8 +9,8 @@ WIDEST_SPREAD = 1.15  # leaves room for a σ that is a little low
 LARGEST_MEAN = 0.25  # in σ; leaves room for a floor that was removed with another coil count
 MOST_ANATOMY = 0.15  # in σ; a lower limit would fail real scans for their pulsing fluid
 MOST_DETAIL_LOST = 5.0  # %; a Gaussian blur of a third of a voxel takes about that much
-# %; MP-PCA, which never averages neighbours, reads up to 7 on brains from four vendors. A Wiener
-# filter reads 15 to 30 on brains with an SNR of 4 to 6, where it takes a third of a faint lesion.
+# %; MP-PCA, which never averages neighbours, reads up to 8 on brains from four vendors. Wiener
+# filters read 15 to 40 on brains with an SNR of 4 to 6, and take about that much of a faint lesion.
 MOST_FAINT_DETAIL_LOST = 10.0
 # % of a drop-out's loss. MP-PCA fills in about half. Lower limits would fail a result for changes
 # too small to hide a drop-out from eddy, or to make a false one.

@@ -101,6 +101,7 @@ def test_verdicts_on_real_scans(cli, figures, test_data, tmp_path, name):
     blur = save_blurred(tmp_path / "blur.nii", scan, 0.7)
     results = figures(good, blur, scan, "--original", scan)
     assert [result["Passed"] for result in results] == [True, False, False]
+    assert results[0]["NoiseFloor"] == "removed"
 
 
 @pytest.fixture(scope="module")
