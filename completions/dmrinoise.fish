@@ -191,7 +191,7 @@ complete -c dmrinoise -n '__dmrinoise_in transform' -s h -l help -d 'Show the he
 
 complete -c dmrinoise -n '__dmrinoise_in batch' -a '(__dmrinoise_paths /)'
 complete -c dmrinoise -n '__dmrinoise_in batch' -l method -x -a 'xqnlm lowrank gtv lopdwi tensor-nlm transform' -d 'The command to run on each scan'
-complete -c dmrinoise -n '__dmrinoise_in batch' -l participant-label -x -d 'Only these subjects, with or without sub-'
+complete -c dmrinoise -n '__dmrinoise_in batch' -l participant-label -l participant_label -x -d 'Only these subjects, with or without sub-'
 complete -c dmrinoise -n '__dmrinoise_in batch' -l glob -x -d 'Take the images that match this, within IN_DIR, rather than a BIDS dataset\'s'
 complete -c dmrinoise -n '__dmrinoise_in batch' -l shard -x -a 'auto' -d 'Take share I of N, counting from 1'
 complete -c dmrinoise -n '__dmrinoise_in batch' -l dry-run -d 'List what would be done, and write nothing'

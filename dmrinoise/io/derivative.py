@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from statistics import median
 from urllib.parse import quote
@@ -24,7 +24,7 @@ TABLE, INDEX = "study.tsv", "index.html"
 _NOT_IN_BIDS = (TABLE, "*.html", "*.bval", "*.bvec", "*_tensor.*", "*_tensor_*")
 _COLUMNS = (
     *("scan", "method", "status", "sigma", "snr", "coils", "outlier"),
-    *("warnings", "error", "result", "report"),
+    *("warnings", "error", "result", "report", "dropouts", "guard"),
 )
 _FEWEST_TO_COMPARE = 4
 _FAR = 3.5  # robust standard deviations
@@ -37,11 +37,12 @@ body {{ font: 15px/1.4 system-ui, sans-serif; margin: 2em; color: #222; }}
 table {{ border-collapse: collapse; }}
 th, td {{ padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: left; }}
 th {{ position: sticky; top: 0; background: #fff; }}
-.outlier {{ background: #fff3cd; }} .failed {{ background: #fde0e0; }}
+.outlier {{ background: #fff3cd; }} .failed {{ background: #fde0e0; }} .skipped {{ color: #666; }}
 </style>
 <h1>{headline}</h1>
 <p>sigma is the median noise level in the image's units, and snr the median b0 signal over it.
-An outlier lies far from the other scans of its acquisition.</p>
+An outlier lies far from the other scans of its acquisition. dropouts counts the slices that had
+lost signal, and guard is the outcome of the last check of the result against its input.</p>
 <table><tr>{head}</tr>
 {rows}
 </table></html>
@@ -124,13 +125,15 @@ def _row(record: Record, marks: list[str]) -> dict[str, str]:
     cells = (
         record.scan,
         record.method,
-        "failed" if record.error else "done",
+        record.status,
         *("" if figure is None else f"{figure:.5g}" for figure in figures),
         ", ".join(marks),
         " ".join(record.warnings),
-        record.error or "",
-        "" if record.error else record.result,
+        record.error or record.skipped or "",
+        record.result if record.status == "done" else "",
         record.report or "",
+        "" if record.dropouts is None else str(record.dropouts),
+        record.guard or "",
     )
     return dict(zip(_COLUMNS, cells, strict=True))
 
@@ -153,11 +156,13 @@ def _index(rows: list[dict[str, str]]) -> str:
         cells = {name: html.escape(printable(row[name])) for name in shown}
         if row["report"]:
             cells["scan"] = f'<a href="{quote(os.fsencode(row["report"]))}">{cells["scan"]}</a>'
-        style = "failed" if row["error"] else "outlier" if row["outlier"] else "done"
+        style = "outlier" if row["outlier"] else row["status"]
         lines.append(f'<tr class="{style}"><td>{"</td><td>".join(cells.values())}</td></tr>')
-    failed, outliers = (sum(bool(row[name]) for row in rows) for name in ("error", "outlier"))
+    counts, outliers = Counter(row["status"] for row in rows), sum(bool(r["outlier"]) for r in rows)
+    tally = [f"{counts[status]} {status}" for status in ("done", "failed")]
+    tally += [f"{counts['skipped']} skipped"] if counts["skipped"] else []
     return _PAGE.format(
-        headline=f"{len(rows) - failed} done, {failed} failed, {outliers} marked as outlying",
+        headline=f"{', '.join(tally)}, {outliers} marked as outlying",
         head="".join(f"<th>{name}</th>" for name in shown),
         rows="\n".join(lines),
     )
@@ -175,7 +180,9 @@ def summarise(study: Path, results: Path, outputs: Outputs, *, index: bool) -> N
         present = [
             record
             for record in records
-            if os.path.lexists(study / record.scan if record.error else results / record.result)
+            if os.path.lexists(
+                results / record.result if record.status == "done" else study / record.scan
+            )
         ]
         marks = _outliers(present)
         rows = [_row(record, marks[position]) for position, record in enumerate(present)]

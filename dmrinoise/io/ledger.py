@@ -34,6 +34,14 @@ class Record:
     noise: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     report: str | None = None
+    skipped: str | None = None  # why the method has nothing to do with this scan
+    dropouts: int | None = None  # None where the method, or an earlier version, did not look
+    guard: str | None = None
+
+    @property
+    def status(self) -> str:
+        """The word for it in the study's table."""
+        return "failed" if self.error else "skipped" if self.skipped else "done"
 
 
 def _stamp(path: Path) -> list[int]:
@@ -79,7 +87,7 @@ class Ledger:
         """The last attempt, if it succeeded and its outputs still stand."""
         done = self._read(self._path(scan, method))
         with suppress(OSError):
-            if done and not done.error:
+            if done and done.status == "done":
                 sizes = {name: (self._results / name).stat().st_size for name in done.outputs}
                 return done if sizes == done.outputs else None
         return None

@@ -188,3 +188,4 @@ class BatchRequest:
     dry_run: bool
     report: bool
     run: RunOptions
+    level: str = "participant"  # or "group", as for a BIDS App

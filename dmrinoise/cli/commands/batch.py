@@ -27,19 +27,33 @@ if TYPE_CHECKING:
         TensorRequest,
     )
 
+_LEVELS = ("participant", "group")
+
 
 class _Batch(Command):
-    """Keeps what follows ``--`` for the method, and takes labels as BIDS Apps do: 01 02 03."""
+    """Keeps what follows ``--`` for the method, and takes a level and labels as BIDS Apps do."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         end = args.index("--") if "--" in args else len(args)
-        ctx.allow_extra_args = any(arg.startswith("--participant-label") for arg in args[:end])
-        more_labels = super().parse_args(ctx, args[:end])
-        ctx.params.update(more_labels=tuple(more_labels), method_options=tuple(args[end + 1 :]))
+        ctx.allow_extra_args = True
+        words = list(super().parse_args(ctx, args[:end]))
+        level = next((word for word in words if word in _LEVELS), None)
+        if level:
+            words.remove(level)
+        if words and not ctx.params.get("participant_label") and not ctx.resilient_parsing:
+            ctx.fail(
+                f"Got an unexpected extra argument ({printable(' '.join(words))}). Only "
+                "participant or group may follow OUT_DIR."
+            )
+        ctx.params.update(
+            level=level or _LEVELS[0],
+            more_labels=tuple(words),
+            method_options=tuple(args[end + 1 :]),
+        )
         return []
 
     def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
-        return [*super().collect_usage_pieces(ctx), "[-- METHOD_OPTIONS]"]
+        return [*super().collect_usage_pieces(ctx), f"[{'|'.join(_LEVELS)}]", "[-- METHOD_OPTIONS]"]
 
 
 class _ShardType(click.ParamType):
@@ -105,9 +119,11 @@ def _refuse_files_of_one_scan(request: DenoiseRequest | TensorRequest) -> None:
 
 
 def _run(request: BatchRequest, console: Console) -> None:
-    from dmrinoise.workflows.batch.study import denoise_study, plan_study
+    from dmrinoise.workflows.batch.study import denoise_study, plan_study, summarise_study
 
-    if request.dry_run:
+    if request.level == "group":
+        summarise_study(request, console)
+    elif request.dry_run:
         for planned in plan_study(request, console):
             click.echo("\t".join(map(printable, planned)))
     elif not denoise_study(request, console):
@@ -120,6 +136,7 @@ def _run(request: BatchRequest, console: Console) -> None:
     run=_run,
     examples=[
         ("Denoise a BIDS dataset:", "dmrinoise batch study study/derivatives/dmrinoise"),
+        ("As a BIDS App:", "dmrinoise batch study out participant --participant_label 01 02"),
         (
             "Any folder tree, with reports:",
             "dmrinoise batch raw out --glob '*/dwi.nii.gz' --report",
@@ -141,6 +158,7 @@ def _run(request: BatchRequest, console: Console) -> None:
 @option(
     Heading.SCANS,
     "--participant-label",
+    "--participant_label",
     multiple=True,
     metavar="LABEL...",
     help="Only these subjects, with or without sub-.",
@@ -169,6 +187,7 @@ def command(
     *,
     in_dir: Path,
     out_dir: Path,
+    level: str,
     method: str,
     method_options: tuple[str, ...],
     participant_label: tuple[str, ...],
@@ -185,6 +204,9 @@ def command(
     OUT_DIR becomes a BIDS derivative, with a table of each scan's noise level and warnings in
     study.tsv. A broken scan fails alone, and the exit status is then 1. A rerun skips what is
     finished and redoes what has changed. Options after -- go to the method.
+
+    As for a BIDS App, participant or group may follow OUT_DIR. participant is the default; group
+    only rebuilds study.tsv and index.html.
     """
     from dmrinoise.workflows.requests import BatchRequest, RunOptions
 
@@ -198,4 +220,5 @@ def command(
         dry_run=dry_run,
         report=report,
         run=RunOptions(threads=threads, force=force),
+        level=level,
     )

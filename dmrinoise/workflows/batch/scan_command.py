@@ -36,9 +36,9 @@ class ScanCommand:
         record, and a scan whose record holds another is redone.
     """
 
-    def __init__(self, batch: BatchRequest) -> None:
+    def __init__(self, batch: BatchRequest, finder: Finder) -> None:
         self._batch, self._method = batch, batch.method
-        self._finder = Finder()
+        self._finder = finder
         request = batch.method.request
         settings = _settings(request.method, request.options)
         if isinstance(request, TensorRequest):

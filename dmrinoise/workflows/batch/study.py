@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import shlex
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from dmrinoise.errors import InputError
 from dmrinoise.io import derivative, names
+from dmrinoise.io.finder import Finder
 from dmrinoise.io.ledger import Ledger, Record, confirm, fingerprint
 from dmrinoise.io.links import StudyLinks
 from dmrinoise.io.outputs import Outputs
+from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.io.study import Entry, find_scans, of_subjects
 from dmrinoise.workflows.batch.scan_command import ScanCommand
+from dmrinoise.workflows.batch.skipping import reason_to_skip
 from dmrinoise.workflows.batch.worker import Worker
 from dmrinoise.workflows.cleanup import discarding_unfinished, on_signal
 from dmrinoise.workflows.report import require_report_extra
@@ -28,7 +31,7 @@ class PlannedScan(NamedTuple):
 
     action: str  # "run", "skip" or "fail"
     image: Path
-    outcome: Path | str  # the result's file, or why the scan would fail
+    outcome: Path | str  # the result's file, or why the scan would have none
 
 
 def denoise_study(request: BatchRequest, reporter: Reporter) -> bool:
@@ -44,30 +47,50 @@ def denoise_study(request: BatchRequest, reporter: Reporter) -> bool:
         derivative.describe(request.out_dir, study.outputs)
         derivative.link_to_study(request.out_dir, study.links, study.outputs)
         pending = [entry for entry in entries if not study.is_finished(entry)]
-        failed = []
+        by_status: dict[str, list[str]] = defaultdict(list)
         for number, entry in enumerate(pending):
             reporter.say(f"[{number + 1}/{len(pending)}] {entry.image}")
             reporter.bar(request.method.name, number, len(pending))
-            if study.attempt(entry).error:
-                failed.append(str(entry.image))
+            by_status[study.attempt(entry).status].append(str(entry.image))
+        done, skipped, failed = (by_status[status] for status in ("done", "skipped", "failed"))
 
         # Write the study's table.
         derivative.summarise(request.in_dir, request.out_dir, study.outputs, index=request.report)
+        unsuited = f"{len(skipped)} skipped as unsuited, " if skipped else ""
         reporter.say(
-            f"{len(pending) - len(failed)} done, {len(entries) - len(pending)} skipped as "
-            f"finished, {len(failed)} failed. See {request.out_dir / derivative.TABLE}."
+            f"{len(done)} done, {len(entries) - len(pending)} skipped as finished, "
+            f"{unsuited}{len(failed)} failed. See {request.out_dir / derivative.TABLE}."
         )
         if failed:
             reporter.error(f"{count(len(failed), 'scan')} failed: {', '.join(failed)}")
     return not failed
 
 
+def summarise_study(request: BatchRequest, reporter: Reporter) -> None:
+    """Rebuild the study's table and page from the scans' records: a BIDS App's group level."""
+    if not request.in_dir.is_dir():
+        raise FileError(request.in_dir, "is not a folder. Give the study's folder.")
+    derivative.check_folder(request.in_dir, request.out_dir)
+    if not Ledger(request.out_dir).records():
+        raise FileError(
+            request.out_dir, "holds no results of batch. Run it with participant first."
+        )
+    if request.dry_run:
+        return
+    with discarding_unfinished(outputs := Outputs(force=True), reporter):
+        derivative.summarise(request.in_dir, request.out_dir, outputs, index=True)
+    reporter.say(f"Wrote {request.out_dir / derivative.TABLE} and {derivative.INDEX}.")
+
+
 def plan_study(request: BatchRequest, reporter: Reporter) -> Iterator[PlannedScan]:
     """What ``denoise_study`` would do with each scan: the work of ``--dry-run``."""
     study = _Study(request, reporter)
     for entry in study.select_scans():
-        action = "fail" if entry.problem else "skip" if study.is_finished(entry) else "run"
-        outcome = entry.problem or request.out_dir / entry.result(request.method.name)
+        unsuited = reason_to_skip(request, entry, study.finder)
+        action = (
+            "fail" if entry.problem else "skip" if unsuited or study.is_finished(entry) else "run"
+        )
+        outcome = entry.problem or unsuited or request.out_dir / entry.result(request.method.name)
         yield PlannedScan(action, request.in_dir / entry.image, outcome)
 
 
@@ -76,7 +99,8 @@ class _Study:
 
     def __init__(self, request: BatchRequest, reporter: Reporter) -> None:
         self.request, self.reporter = request, reporter
-        self.command = ScanCommand(request)
+        self.finder = Finder()
+        self.command = ScanCommand(request, self.finder)
         self.ledger = Ledger(request.out_dir)
         self.links = StudyLinks.between(request.in_dir, request.out_dir)
         self.outputs = Outputs(force=True)
@@ -132,6 +156,10 @@ class _Study:
     def _denoise(self, entry: Entry, record: Record) -> None:
         if entry.problem:
             raise InputError(entry.problem)
+        if reason := reason_to_skip(self.request, entry, self.finder):
+            record.skipped = reason
+            self.reporter.warn(f"{entry.image} was skipped: it {reason}")
+            return
         results = self.request.out_dir
         record.inputs = [fingerprint(path) for path in self.command.inputs(entry)]
         result = results / record.result
@@ -145,7 +173,10 @@ class _Study:
         for path in self.command.sidecars(entry):
             derivative.name_sources(results / path, entry, self.links, self.outputs)
         sidecar = Sidecar.read([names.beside(result, ".json")])
-        record.noise, record.warnings = sidecar.noise, sidecar.steps[-1]["Warnings"]
+        step = sidecar.steps[-1]
+        record.noise, record.warnings = sidecar.noise, step["Warnings"]
+        record.dropouts = len(step["Dropouts"]) if "Dropouts" in step else None
+        record.guard = step.get("Guard", {}).get("Outcome")
         record.report = str(report) if (report := self.command.report(entry)) else None
         record.outputs = {
             str(file): (results / file).stat().st_size for file in self.command.outputs(entry)

@@ -177,6 +177,58 @@ def test_tensor_nlm_writes_a_series_and_a_tensor(cli, tmp_path):
     assert load(tmp_path / "out/a/dwi_desc-tensornlm_tensor.nii.gz").shape[-1] == 6
 
 
+def test_it_is_called_as_a_bids_app(done, cli, plan):
+    assert plan("participant", "--participant_label", "01", "03") == "skip skip"
+    before = Path("out/study.tsv").read_text()
+    Path("out/study.tsv").unlink()
+    SCAN.write(Path("study/sub-02/dwi/sub-02_dwi.nii.gz"))
+    assert cli("batch", "study", "out", "group").returncode == 0
+    assert Path("out/study.tsv").read_text() == before
+    assert "2 done, 1 failed" in Path("out/index.html").read_text()
+    assert not result(2).exists()
+    assert "participant first" in cli("batch", "study", "new", "group").stderr
+    assert sidecar(result(1))["Sources"] == ["bids:raw:sub-01/dwi/sub-01_dwi.nii.gz"]
+
+
+def test_the_table_ends_with_dropouts_and_guard_unless_the_record_is_older(done, cli):
+    assert list(table()[0].items())[-2:] == [("dropouts", "0"), ("guard", "passed")]
+    released = Path(__file__).parents[2] / "released/0.1.0/derivative"
+    shutil.rmtree("out")
+    shutil.copytree(released, "out")
+    assert cli("batch", "study", "out", "group").returncode == 0
+    assert [table()[0][name] for name in ("status", "dropouts", "guard")] == ["done", "n/a", "n/a"]
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [
+        *((name, "skip skip run") for name in ("xqnlm", "gtv", "lopdwi")),
+        *((name, "skip run run") for name in ("lowrank", "transform")),
+        ("tensor-nlm", "skip skip skip"),
+    ],
+)
+def test_reversed_b0s_are_denoised_or_skipped_with_a_reason(
+    cli, tmp_path, monkeypatch, method, expected
+):
+    monkeypatch.chdir(tmp_path)
+    single, bare, b0s = (Path(f"study/sub-1/dwi/sub-1_dir-PA_run-{n}_dwi.nii") for n in (1, 2, 3))
+    SCAN.volumes([0, 1]).write(b0s)
+    save(single, SCAN.data[..., 0])
+    save(bare, SCAN.data[..., :2])
+    listed = cli("batch", "study", "out", "--method", method, "--dry-run").stdout.splitlines()
+    assert " ".join(line.split("\t")[0] for line in listed) == expected
+    if method in ("xqnlm", "tensor-nlm"):
+        ran = cli("batch", "study", "out", "--method", method)
+        assert ran.returncode == 0, ran.stderr
+        assert [row["status"] for row in table()] == [
+            {"skip": "skipped", "run": "done"}[action] for action in expected.split()
+        ]
+        assert "single 3-D volume" in table()[0]["error"]
+        assert "no bval" in table()[1]["error"]
+    else:
+        assert cli(method, b0s, "alone.nii").returncode == 0
+
+
 @needs("bids-validator-deno")
 def test_the_bids_validator_finds_no_error(done):
     line = ["bids-validator-deno", "out", "--format", "json"]

@@ -1,0 +1,37 @@
+"""The scans that a method has nothing to do with, such as a study's reversed b0s for topup."""
+
+from __future__ import annotations
+
+from dmrinoise.errors import InputError
+from dmrinoise.io import gradients
+from dmrinoise.io.finder import Finder, TableFiles
+from dmrinoise.io.nifti import Image
+from dmrinoise.io.study import Entry
+from dmrinoise.workflows.requests import BatchRequest, TensorRequest
+
+
+def reason_to_skip(batch: BatchRequest, entry: Entry, finder: Finder) -> str | None:
+    """Why a sound scan is left out. None for a broken one, whose run will say what is wrong."""
+    if entry.problem:
+        return None
+    try:
+        return _reason(batch, Image.open(batch.in_dir / entry.image), finder)
+    except InputError:
+        return None
+
+
+def _reason(batch: BatchRequest, image: Image, finder: Finder) -> str | None:
+    request, name = batch.method.request, batch.method.name
+    if image.volumes == 1:
+        return "is a single 3-D volume, and denoising needs several."
+    named = request.options.series.tables
+    files = finder.tables(image.path, TableFiles(named.bval, named.bvec, named.grad))
+    if not files.paths:
+        if isinstance(request, TensorRequest) or request.method.needs_table:
+            return f"has no bval and bvec, which {name} needs. --method lowrank does without."
+        return "has no bval and bvec, which --keep-b0 needs." if request.options.keep_b0 else None
+    if isinstance(request, TensorRequest):
+        scheme = gradients.read_table(files, image).scheme(named.b0_threshold, lambda _: None)
+        if scheme.is_b0.all():
+            return "holds only b0s, to which no tensor can be fitted."
+    return None
