@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmrinoise.evaluation.comparison import Samples
+from dmrinoise.evaluation.regions import FEWEST_VOXELS
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class SliceSums:
         return np.stack([members @ term for term in terms])
 
     def mean_and_spread(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the residual; NaN for a slice without judged voxels."""
-        voxels = np.where(self.voxels > 0, self.voxels, np.nan)
+        """Of the residual; NaN for a slice with too few judged voxels."""
+        voxels = np.where(self.voxels >= FEWEST_VOXELS, self.voxels, np.nan)
         mean = self.residual / voxels
         return mean, np.sqrt((self.squares / voxels - mean**2).clip(0))
