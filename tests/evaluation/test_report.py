@@ -146,6 +146,15 @@ def test_several_results_stand_side_by_side_and_flip_in_place(bundles, noisy_bun
     assert not facts["overflow"]
 
 
+def test_fluid_is_drawn_although_the_foreground_lacks_it():
+    scheme, region = shelled_scheme([1000], 12), np.ones((6, 6, 6), bool)
+    series = np.tile(500 * np.exp(-scheme.bvals * 7e-4), (6, 6, 6, 1)).astype(np.float32)
+    series[0], series[5], region[[0, 5]] = 1000 * np.exp(-scheme.bvals * 3e-3), 20, False
+    panels = Painter(np.eye(4), region, scheme, np.eye(3)).series(series, series, None)
+    (md,) = (panel.after.pictures[0].pixels for panel in panels if panel.title == "MD")
+    np.testing.assert_allclose(md[3], [3, 0.7, 0.7, 0.7, 0.7, 0], atol=0.01)
+
+
 def test_fa_and_md_are_drawn_to_their_scales():
     scheme = shelled_scheme([1000], 12)
     stick = 500 * np.exp(-scheme.bvals * (3e-4 + 14e-4 * scheme.bvecs[:, 0] ** 2))

@@ -110,13 +110,21 @@ class Painter:
         panel = self._pair(shell.name, note, first, second, bright_end(first))
         return dataclasses.replace(panel, other=residual)
 
-    def _tensor_planes(self, image: np.ndarray, scheme: Scheme | None) -> list[Picture]:
+    def _with_fluid(self, series: np.ndarray, scheme: Scheme | None) -> np.ndarray:
+        """The region, and the fluid that it lacks for being dark in the weighted volumes."""
+        if scheme is None or not self._region.any():
+            return self._region
+        least_weighted = series[..., scheme.bvals.argmin()]
+        return self._region | (least_weighted > np.median(least_weighted[self._region]))
+
+    def _tensor_planes(
+        self, image: np.ndarray, scheme: Scheme | None, region: np.ndarray
+    ) -> list[Picture]:
         def paint(plane: Any) -> np.ndarray:
             values = image[plane]
             maps = TensorMaps.fitted(values, scheme, Job()) if scheme else TensorMaps.of(values)
             colour = np.abs(maps.axis @ self._to_scanner.T) * maps.fa[..., None]
-            # Fluid is dark in weighted volumes, so the foreground can have holes where it lies.
-            shown = ndimage.binary_fill_holes(self._region[plane])
+            shown = ndimage.binary_fill_holes(region[plane])
             return np.dstack([maps.fa, maps.md / _MD_UNIT, colour]) * shown[..., None]
 
         return self._planes.draw(paint)
@@ -124,7 +132,8 @@ class Painter:
     def _tensor_panels(
         self, before: np.ndarray, after: np.ndarray, scheme: Scheme | None
     ) -> list[Panel]:
-        fits = [self._tensor_planes(image, scheme) for image in (before, after)]
+        region = self._with_fluid(before, scheme)
+        fits = [self._tensor_planes(image, scheme, region) for image in (before, after)]
 
         def panel(title: str, note: str, channel: int | slice, top: float) -> Panel:
             first, second = (
