@@ -17,12 +17,13 @@ _DARK = 0.01  # of the brightest value; a phantom without noise has equal voxels
 _TINY = 1e-3  # of the mean value: a stand-in for zero, too small to be a measurement
 _NEGLIGIBLE = 1e-5  # of the brightest tissue; 16-bit integers resolve no less
 
-# A phase wraps: neighbouring voxels then differ by most of its range. It is as likely high as low.
+# A phase wraps: neighbouring voxels then differ by most of its range.
+# That range is centred on zero, or is one of the usual turns.
 _JUMP = 0.75  # of the range
 _JUMPS_OF_A_PHASE = 0.004  # pure noise has 0.06, and a brain's smooth phase about 0.02
-_MIDDLE = (0.25, 0.75)
+_TURNS = np.array([1, 2 * np.pi, 360, 4096, 2000 * np.pi, 8192, 65536])
 _NEGATIVE_IN_A_PHASE = 0.1
-_END = 0.02  # of the range. A phase fills it to both ends; magnitudes thin out at the top
+_END = 0.02  # of the range. A phase fills it to within this of both ends
 
 # Correlations with the anatomy. Volumes of one b-value have 0.8 and more; noise has that of σ.
 _SHOWS_ANATOMY, _SHOWS_NO_ANATOMY = 0.6, 0.3
@@ -61,16 +62,15 @@ class Screening:
             return np.zeros(len(self.blank), bool)
         low, high = self._rows.min(0), self._rows.max(0)
         jumps = ((self._steps > _JUMP * (high - low)) & self._pairs).sum(0)
-        height = (self._rows.mean(0) - low) / np.maximum(high - low, 1e-300)
-        centred = (height > _MIDDLE[0]) & (height < _MIDDLE[1])
+        turn = (high - low)[:, None]
+        usual = (np.abs(turn - _TURNS) < _END * _TURNS).any(1) & (np.abs(low) < _END * high)
+        centred = np.abs(low + high) < _END * (high - low)
         wraps = jumps > _JUMPS_OF_A_PHASE * self._pairs.sum(0) + 3
         # A phase that is masked to the head may not wrap; but no volume beside it is negative.
         negative = (self._rows < 0).mean(0)
         in_radians = (negative > _NEGATIVE_IN_A_PHASE) & (np.maximum(high, -low) < 1.01 * np.pi)
         in_radians &= high.max() > 10 * np.pi
-        margin = _END * (high - low)
-        ends = np.minimum((self._rows < low + margin).mean(0), (self._rows > high - margin).mean(0))
-        phase = (centred & wraps & (ends > _END / 5)) | in_radians
+        phase = (wraps & (usual | centred)) | in_radians
         magnitudes = self._rows[:, ~phase]
         if phase.all() or not phase.any() or negative[~phase].max() > _NEGATIVE_IN_A_PHASE:
             return np.zeros(len(phase), bool)

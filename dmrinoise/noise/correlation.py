@@ -16,9 +16,10 @@ from dmrinoise.noise.spectrum import split_spectrum
 
 LAGS = 4
 WHITE = np.tile(np.eye(1, LAGS), (3, 1))
-_SIDE = 6
-_MOST_PATCHES = 512
-_MOST_VOLUMES = 32
+ACROSS_SLICES = 0.1  # slices are excited one by one, so raw scans have less than this across them
+_SIDE = 6  # voxels: a lag of three then occurs in half of a patch
+_MOST_PATCHES = 512  # their median is good to 0.01
+_MOST_VOLUMES = 32  # more only cost time
 
 
 @dataclass(frozen=True)

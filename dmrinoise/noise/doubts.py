@@ -5,22 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from dmrinoise.core.job import Job
+from dmrinoise.noise.correlation import ACROSS_SLICES
 from dmrinoise.noise.model import Noise
 from dmrinoise.noise.survey import Survey
 
 _RESAMPLED = 0.55  # correlation within slices; zero-filling to twice the matrix gives 0.64
-_ACROSS_SLICES = 0.1  # slices are excited one by one, so raw scans have next to none
 _FAR_COUNT = 1.8  # times the air's number of coils, or its inverse
 # The tissue's spread over a given σ. At the noise floor it is rightly 0.66; and with few volumes,
-# anatomy can raise it several times.
-_FAR_BELOW, _FAR_ABOVE, _FAR_ABOVE_WITH_FEW = 0.45, 2.0, 5.0
-_FEW_VOLUMES = 12
+# anatomy can raise it without limit.
+_FAR_BELOW, _FAR_ABOVE = 0.45, 2.0
 _OTHER_GAIN = 1.25  # halves of one shell differ by up to a tenth, through their directions
 
 
 def _processing(survey: Survey) -> str | None:
     in_plane, across = survey.correlation[:, 1].max(), survey.correlation[:, 1].min()
-    if across > _ACROSS_SLICES:
+    if across > ACROSS_SLICES:
         cause = (
             f"between slices ({across:.2f}): the scan was probably resampled, as by eddy, topup "
             "or a registration, or denoised before"
@@ -74,8 +73,7 @@ def _given_sigma(survey: Survey, noise: Noise, even_sigma: np.ndarray) -> str | 
         return None
     tissue = survey.tissue
     ratio = float(np.median(tissue.spreads / even_sigma.reshape(-1)[tissue.voxels]))
-    few = survey.scan.data.shape[-1] < _FEW_VOLUMES
-    if _FAR_BELOW < ratio < (_FAR_ABOVE_WITH_FEW if few else _FAR_ABOVE):
+    if ratio > _FAR_BELOW and (ratio < _FAR_ABOVE or survey.too_few_volumes):
         return None
     effect = "Signal was removed as noise" if ratio < 1 else "Much of the noise is left"
     return (

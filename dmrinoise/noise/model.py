@@ -60,7 +60,7 @@ class Noise:
         The effective number of receiver channels N. 1 is Rician; 0 is real-valued data.
     correlation : ndarray, shape (3, 4)
         Between voxels 0 to 3 steps apart (columns) along each axis (rows).
-    estimator : {"piesno", "mppca", "median", "given"}
+    estimator : {"piesno", "mppca", "median", "cautious", "given"}
         What made ``sigma``.
     coils_source : {"given", "background", "tissue", "signed", "assumed"}
         Where ``coils`` came from.

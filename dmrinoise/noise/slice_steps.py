@@ -67,7 +67,10 @@ def find_slice_steps(scan: Scan, air: np.ndarray, job: Job) -> tuple[SliceStep, 
     """The steps of σ in a scan whose volumes have equal noise, along the axis that has most."""
     if scan.data.shape[-1] < _FEWEST_VOLUMES:
         return ()
-    tissue = scan.tissue & ~air  # magnitudes vary less in the air, whatever σ is
+    tissue = scan.tissue
+    if air.any():  # magnitudes vary less near the noise floor, which is no step of σ
+        halfway = (scan.brightness[air].mean() + scan.brightness[scan.bright].mean()) / 2
+        tissue = tissue & (scan.brightness > halfway)
     by_axis = job.map(lambda axis: _steps_along(scan, tissue, axis), (2, 1, 0))
     return tuple(max(by_axis, key=lambda steps: sum(abs(np.log(step.ratio)) for step in steps)))
 

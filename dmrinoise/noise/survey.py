@@ -10,8 +10,8 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.samples import sample_rows
 from dmrinoise.core.scan import Scan
 from dmrinoise.errors import InputError
-from dmrinoise.noise import background, coils
-from dmrinoise.noise.correlation import TissueNoise, measure_in_tissue
+from dmrinoise.noise import background, coils, few_volumes
+from dmrinoise.noise.correlation import WHITE, TissueNoise, measure_in_tissue
 from dmrinoise.noise.local import LocalNoise, Spreads
 from dmrinoise.noise.model import NoiseOptions
 
@@ -49,7 +49,12 @@ class Survey:
 
     @property
     def correlation(self) -> np.ndarray:
-        return self.tissue.correlation
+        return WHITE if self.too_few_volumes else self.tissue.correlation
+
+    @cached_property
+    def too_few_volumes(self) -> bool:
+        """Whether anatomy passes for noise in the patches, so that their readings are too high."""
+        return few_volumes.anatomy_passes_for_noise(self.scan, self.tissue)
 
     @cached_property
     def air_rows(self) -> np.ndarray:
@@ -87,10 +92,11 @@ class Survey:
             return 0.0, "signed"
         if count and not self.tissue_lies_below_floor(count):
             return count, "background"
-        local, spreads = self._local(options.estimator)
-        rician = local.to_map(local.fit(spreads, 1))
-        if found := coils.coils_in_tissue(self.scan, self._order, rician):
-            return found, "tissue"
+        if not self.too_few_volumes:
+            local, spreads = self._local(options.estimator)
+            rician = local.to_map(local.fit(spreads, 1))
+            if found := coils.coils_in_tissue(self.scan, self._order, rician):
+                return found, "tissue"
         self._job.warn(
             "The scan shows no noise floor from which to count its coils, so the noise was taken "
             "to be Rician. If you know the effective number, give it with --coils."
@@ -99,7 +105,9 @@ class Survey:
 
     def tissue_lies_below_floor(self, count: float) -> bool:
         """Whether bright tissue is darker than pure noise from so many coils could be."""
-        return count > 1 and coils.lies_below_floor(self.tissue.faintest, count)
+        if count <= 1 or self.too_few_volumes:
+            return False
+        return coils.lies_below_floor(self.tissue.faintest, count)
 
     def _piesno(self, count: float) -> float:
         if not self.air.any():
@@ -109,11 +117,23 @@ class Survey:
             )
         return background.piesno(self.air_rows, count)
 
+    def _cautious_sigma(self, count: float) -> float:
+        in_air = self._piesno(count) if self.air.any() else None
+        sigma = few_volumes.cautious_sigma(self.scan, self.tissue, in_air)
+        self._job.warn(
+            f"With only {self.scan.data.shape[-1]} volumes, anatomy cannot be told from noise in "
+            "this scan. σ was set on the low side, so some noise is left. If you know σ, give it "
+            "with --sigma."
+        )
+        return sigma
+
     def map_sigma(self, count: float, estimator: str) -> tuple[np.ndarray, str]:
         """The map of σ for so many coils, and the estimator that made it."""
         shape = self.scan.valid.shape
         if estimator == "piesno":
             return np.full(shape, self._piesno(count), np.float32), "piesno"
+        if self.too_few_volumes:
+            return np.full(shape, self._cautious_sigma(count), np.float32), "cautious"
         local, spreads = self._local(estimator)
         air = local.share_of(self.air) > 0.5
         sigma = local.fit(spreads, count, air)

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import nibabel as nib
 import numpy as np
 import pytest
@@ -14,7 +12,8 @@ from dmrinoise.errors import InputError
 from dmrinoise.methods.lopdwi.spirals import spiral_scheme
 from dmrinoise.methods.tensor_nlm import METRICS, WINDOWS, TensorNlm
 from dmrinoise.methods.tensor_nlm.field import TensorField, replace_with_prediction
-from dmrinoise.noise.model import NoiseOptions
+from dmrinoise.noise.correlation import WHITE
+from dmrinoise.noise.model import Noise, NoiseOptions
 
 SCHEME = spiral_scheme(30, 1000, 2)
 
@@ -39,7 +38,9 @@ def acquire(tensors, s0=25, coils=1, scheme=SCHEME):
 
 
 def noise_of(series, sigma=1.0, coils=1):
-    return SimpleNamespace(sigma=np.full(series.shape[:3], sigma, np.float32), coils=coils)
+    return Noise(
+        np.full(series.shape[:3], sigma, np.float32), coils, WHITE, "given", "given", sigma
+    )
 
 
 def fitted(series, scheme=SCHEME, **noise):

@@ -79,7 +79,7 @@ class LopDwi(Method):
         levels = SliceLevels(scan, scan.data, noise.correlation, job) if keeps_dropouts else None
         job.map(filter_chunk, chunks, "Low-pass filtering")
         if levels:
-            levels.impose(scan.data, only_near_dropouts=True)
+            levels.impose(scan.data, only_dropouts=True)
         job.map(remove_floor, chunks)
 
     def _plan(self, scheme: Scheme, job: Job) -> list[tuple[np.ndarray, LowPass]]:

@@ -52,7 +52,7 @@ def denoise_in_steps(
         del matching
 
     # 5. Keep each slice's level.
-    slice_levels.impose(estimate)
+    slice_levels.impose(estimate, share=detail)
 
     # 6. Keep each voxel's detail.
     keep_detail(scan, estimate, noise, detail, job)
