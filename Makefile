@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test manuals
+.PHONY: demo test manuals papers
 
 demo: .venv/.report
 	$(BIN)/dmrinoise simulate demo --phantom textured --force
@@ -20,6 +20,16 @@ test: .venv/.test
 # Rewrite man/ and completions/ after a change to a command's options or help.
 manuals: .venv/.report
 	$(BIN)/python -m dmrinoise.cli.manuals .
+
+# Rewrite docs/papers.md and its figures; PAPERS=su2014 does one paper. It needs MRtrix3.
+papers: .venv/.test build/nlsam/.installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.papers $(PAPERS)
+
+# NLSAM, a baseline, does not run with the latest scipy.
+build/nlsam/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --prefer-binary nlsam==1.0 'scipy<1.17'
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

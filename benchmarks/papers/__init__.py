@@ -1,1 +1,1 @@
-"""Each paper's main synthetic experiment, rerun on our phantoms."""
+"""The five papers' experiments, rerun. docs/papers.md describes them and holds the results."""

@@ -1,86 +1,218 @@
-"""lop-DWI: the MSE and the fibre counts of Sepehrband et al. 2015 over SNR."""
+"""lop-DWI: the experiments of Sepehrband et al. 2015."""
 
 import itertools
-import tempfile
-from pathlib import Path
+from functools import cache
 
 import numpy as np
+from scipy import ndimage
 
+import dmrinoise
 from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.evaluation.phantoms import make_phantom
-from dmrinoise.evaluation.truth import Truth
+from dmrinoise.evaluation.models import FibreShell, TensorMaps
+from dmrinoise.evaluation.odf import harmonics
+from dmrinoise.evaluation.peaks import peak_errors
+from dmrinoise.methods.lopdwi.spirals import spiral_scheme
 
 from ..pages import table
-from .common import Case, claims, dmrinoise, tally
+from . import figures
+from .claims import ENOUGH, Finding, always, claims_table, reaches, under_each, untested
+from .repeat import repeat_block, whole_repeat
+from .scans import WHITE_MATTER, Noisy, read_image, read_scheme
 
-B_VALUES, SNRS = (1000, 3000), (5, 10, 20, 30, 40, 50, 100, 150)
-
-
-def spiral_scheme(b):
-    with tempfile.TemporaryDirectory() as folder:
-        dmrinoise("spiral", 82, Path(folder) / "s")
-        bvals, bvecs = (np.loadtxt(Path(folder) / f"s.{kind}") for kind in ("bval", "bvec"))
-    return Scheme.from_table(np.where(bvals > 50, b, 0), bvecs)
-
-
-def _scores():
-    """By b-value and SNR: the scores without a filter, with the paper's cut-off and with ours."""
-    for b in B_VALUES:
-        scheme = spiral_scheme(b)
-        phantom = make_phantom("bundles", scheme, (40, 40, 4))
-        truth = Truth(phantom.signal, scheme, Job(), peaks=phantom.peaks)
-        white_b0 = phantom.signal[phantom.white > 0.999][:, scheme.is_b0].mean()
-        for snr in SNRS:
-            case = Case(phantom, scheme, white_b0 / snr)
-            results = [case.noisy, case.ours("lopdwi", "--cutoff", 11), case.ours("lopdwi")]
-            yield (b, snr), [truth.score(result) for result in results]
+PHANTOM, _SLAB = "truth/isbi-3shell-270", np.s_[:, :, 5:9]
+B_VALUES, SNRS = (1000, 3000), (5, *range(10, 101, 10), 125, 150)
+DIRECTIONS, PAPERS_CUTOFF = 82, 11
+CUTOFFS, _SWEPT = (*range(1, 21), 25, 30, 35, 40), (3000, 30)  # at this b-value and SNR
+_ORDER = 8  # Phantomas renders with harmonics up to this order, so they resample it exactly
+_PHANTOMAS_UNIT = 2**14  # what it stores a signal of 1 as
+_TRUE_PEAK = 0.25  # of a voxel's largest: above the ringing of CSD on the clean series
+# The signal that is divided by the SNR to give σ, and the peak threshold.
+READINGS = {"A": ("white", 0.5), "B": ("white", 0.1), "C": ("unit", 0.5), "D": ("unit", 0.1)}
+RAW, FILTERED = "Raw", "lop-DWI"
 
 
-def over_snr():
-    scores = dict(_scores())
+@cache
+def _source():
+    """The clean slab, its table, and its white matter."""
+    white = read_image(PHANTOM, "labels")[_SLAB] == WHITE_MATTER
+    return read_image(PHANTOM)[_SLAB], read_scheme(PHANTOM), white
 
-    def gain(b, snr, measure, model="QBall"):
-        raw, paper, _ = scores[b, snr]
-        return paper[model][measure] - raw[model][measure]
 
-    def cell(three, *keys, style=".1f"):
-        values = [s[keys[0]][keys[1]] if keys[1:] else s[keys[0]] for s in three]
-        return " / ".join(format(value, style) for value in values)
-
-    low = [(b, snr) for b, snr in itertools.product(B_VALUES, SNRS) if snr <= 50]
-    ratios = [scores[b, 30][1]["MSE"] / scores[b, 50][0]["MSE"] for b in B_VALUES]
-    angle = min(gain(b, 20, "AngularError") for b in B_VALUES)
-    success = min(gain(3000, snr, "SuccessRate") for snr in (20, 30))
-    spurious = gain(3000, 40, "OverCountRate", "CSD")
-    yield claims(
-        (
-            "The MSE falls at every SNR, up to 150",
-            *tally([paper["MSE"] < raw["MSE"] for raw, paper, _ in scores.values()], "cases"),
-        ),
-        (
-            "Filtered at SNR 30 is as good as raw at SNR 50",
-            "{:.2f} and {:.2f} times its MSE at the two b-values".format(*ratios),
-            max(ratios) < 1.1,
-        ),
-        (
-            "Q-ball's angular error falls up to SNR 50",
-            *tally([gain(*key, "AngularError") < 0 for key in low], "cases"),
-        ),
-        ("At SNR 20 it falls by almost 10°", f"{angle:+.1f}° at best", angle < -8),
-        (
-            "At b = 3000 and SNR 20 to 30, success rises by almost 35%",
-            f"{success:+.1f} points",
-            success > 30,
-        ),
-        ("CSD finds fewer spurious fibres at SNR 40", f"{spurious:+.1f} points", spurious < 0),
+@cache
+def _clean(b, even):
+    """The phantom on a spiral, and that spiral."""
+    series, source, _ = _source()
+    scheme, shell = spiral_scheme(DIRECTIONS, b, 3, even=even), source.bvals == b
+    resample = harmonics(scheme.bvecs, _ORDER) @ np.linalg.pinv(
+        harmonics(source.bvecs[shell], _ORDER)
     )
-    measures = ("AngularError", "SuccessRate", "OverCountRate", "UnderCountRate")
-    yield "Each cell is unfiltered / `--cutoff 11` / `--cutoff auto`. The fibres are Q-ball's."
-    yield table(
-        ["b", "SNR", "MSE", "Angular error (°)", "Success (%)", "Over (%)", "Under (%)"],
-        [
-            [*key, cell(three, "MSE", style=".0f"), *(cell(three, "QBall", m) for m in measures)]
-            for key, three in scores.items()
-        ],
+    clean = np.where(scheme.is_b0, series[..., :1], series[..., shell] @ resample.T)
+    return clean.clip(0).astype(np.float32), scheme
+
+
+def _peaks(series, scheme, threshold, model):
+    shell, white, response = FibreShell.choose(scheme, threshold), _source()[2], None
+    if model == "CSD":
+        response = shell.response(series, TensorMaps.fitted(series, scheme, Job()), white)
+    return shell.peaks(series, white, response, Job())
+
+
+@cache
+def _true_peaks():
+    return _peaks(*_clean(B_VALUES[-1], True), _TRUE_PEAK, "CSD")
+
+
+def _lopdwi(noisy, cutoff):
+    """With no coils, since the paper leaves the noise floor in."""
+    return noisy.denoised(dmrinoise.lopdwi, cutoff=cutoff, coils=0)
+
+
+@cache
+def _scores(level, b, snr, even=True, cutoffs=(PAPERS_CUTOFF,), model="Q-ball"):
+    """By peak threshold: the scores without a filter, and then with each cut-off."""
+    (clean, scheme), white = _clean(b, even), _source()[2]
+    signal = np.median(clean[white][:, scheme.is_b0]) if level == "white" else _PHANTOMAS_UNIT
+    noisy, inside = Noisy.simulated(clean, scheme, signal / snr), clean.any(-1)
+    scores = {threshold: [] for _, threshold in READINGS.values()}
+    for series in (noisy.data, *(_lopdwi(noisy, cutoff) for cutoff in cutoffs)):
+        mse = np.mean((series - clean)[inside][:, scheme.is_weighted] ** 2, dtype=float)
+        for threshold, rows in scores.items():
+            errors = peak_errors(_peaks(series, scheme, threshold, model), _true_peaks())
+            right = 100 - errors["OverCountRate"] - errors["UnderCountRate"]
+            rows.append(errors | {"MSE": mse, "RightCount": right})
+    return scores
+
+
+class _Reading:
+    def __init__(self, level, threshold):
+        self.level, self.threshold = level, threshold
+
+    def measure(self, key, b, snr, **options):
+        """An array: without a filter, and then with it."""
+        rows = _scores(self.level, b, snr, **options)[self.threshold]
+        return np.array([row[key] for row in rows])
+
+    def fall(self, key, b, snr, **options):
+        return np.subtract(*self.measure(key, b, snr, **options))
+
+    def as_good_as_higher_snr(self):
+        ratios = [self.measure("MSE", b, 30)[1] / self.measure("MSE", b, 50)[0] for b in B_VALUES]
+        return Finding("{:.2f} and {:.2f} times".format(*ratios), max(ratios) * ENOUGH <= 1)
+
+    def angles_improve(self):
+        cases = [
+            (b, snr)
+            for b, top in zip(B_VALUES, (50, 70), strict=True)
+            for snr in SNRS
+            if snr <= top
+        ]
+        return always([self.fall("AngularError", *case) > 0 for case in cases])
+
+    def fewer_spurious_by_csd(self):
+        raw, filtered = self.measure("OverCountRate", 3000, 40, model="CSD")
+        return Finding(f"{raw:.1f}% become {filtered:.1f}%", filtered < raw)
+
+    def even_beats_uneven(self):
+        even, uneven = (
+            np.mean([self.measure("AngularError", 3000, snr, **table)[1] for snr in SNRS])
+            for table in ({}, {"even": False})
+        )
+        return Finding(f"{even:.1f}° against {uneven:.1f}°", even < uneven)
+
+    def sweep(self):
+        return self.measure("SuccessRate", *_SWEPT, cutoffs=CUTOFFS)[1:]
+
+    def best_cutoff(self):
+        success = self.sweep()
+        best, papers = CUTOFFS[success.argmax()], success[CUTOFFS.index(PAPERS_CUTOFF)]
+        figure = f"{best}, with {success.max():.0f}% success against {papers:.0f}%"
+        return Finding(figure, abs(best - PAPERS_CUTOFF) <= 2)
+
+
+def _draw(readings):
+    measures = {"MSE": "MSE", "AngularError": "Angular error (°)", "RightCount": "Right count (%)"}
+    figure, axes = figures.panels(2, len(measures), (3, 2.4))
+    for row, name in zip(axes, "AD", strict=True):
+        for axis, (key, label) in zip(row, measures.items(), strict=True):
+            for b, colour in zip(B_VALUES, ("tab:blue", "tab:red"), strict=True):
+                raw, filtered = np.transpose([readings[name].measure(key, b, s) for s in SNRS])
+                axis.plot(SNRS, raw, ":", color=colour, label=f"{RAW}, b = {b}")
+                axis.plot(SNRS, filtered, color=colour, label=f"{FILTERED}, b = {b}")
+            figures.curves(axis, SNRS, {}, title=f"Reading {name}", xlabel="SNR", ylabel=label)
+        row[0].set_yscale("log")
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figures.save(figure, "sepehrband2015-snr")
+
+    figure, ((left, right),) = figures.panels(1, 2, (4.2, 2.7))
+    sweeps = {name: reading.sweep() for name, reading in readings.items()}
+    figures.curves(left, CUTOFFS, sweeps, xlabel="Cut-off", ylabel="Success (%)")
+    left.axvline(PAPERS_CUTOFF, color="black", linewidth=1)
+    spirals = {
+        f"{name}, {label}": [readings[name].measure("AngularError", 3000, s, **t)[1] for s in SNRS]
+        for name in "AD"
+        for label, t in (("even", {}), ("uneven", {"even": False}))
+    }
+    figures.curves(right, SNRS, spirals, xlabel="SNR", ylabel="Angular error (°)")
+    left.legend(fontsize=8)
+    right.legend(fontsize=8)
+    figures.save(figure, "sepehrband2015-cutoff")
+
+
+def _real_scan():
+    """The paper's SNR, and the gain, with the same share of frequencies kept along a tour."""
+    noisy, block = whole_repeat().noisy, repeat_block()
+    weighted = noisy.scheme.is_weighted
+    cutoff = round(PAPERS_CUTOFF * weighted.sum() / DIRECTIONS)
+    maps, b0 = TensorMaps.fitted(noisy.data, noisy.scheme, Job()), noisy.data[..., 0]
+    head = ndimage.binary_closing(b0 > b0.mean(), np.ones((5, 5, 1)))
+    air = ~ndimage.binary_dilation(head, np.ones((9, 9, 1))) & noisy.data.all(-1)
+    deep = ndimage.binary_erosion(head, np.ones((15, 15, 1)))
+    callosum = deep & (maps.fa > 0.7) & (np.abs(maps.axis).argmax(-1) == 0)
+
+    def snr(series):
+        return np.mean((series[callosum].mean(0) / series[air].std(0))[weighted])
+
+    filtered = _lopdwi(block.noisy, cutoff)
+    block.draw("sepehrband2015-brain", {FILTERED: filtered})
+    return [
+        [RAW, snr(noisy.data), block.gain(block.noisy.data)],
+        [f"Cut-off {cutoff}", snr(_lopdwi(noisy, cutoff)), block.gain(filtered)],
+    ]
+
+
+def _phantom_claims(readings):
+    finders = {
+        "The MSE falls at every SNR, up to 150": lambda r: always(
+            [r.fall("MSE", *case) > 0 for case in itertools.product(B_VALUES, SNRS)]
+        ),
+        "Filtered at SNR 30, the MSE is that of raw data at SNR 50, for both b-values": (
+            _Reading.as_good_as_higher_snr
+        ),
+        "Q-ball's angular error falls up to SNR 50 (b = 1000) or 70 (b = 3000)": (
+            _Reading.angles_improve
+        ),
+        "At SNR 20 it falls by almost 10°": lambda r: reaches(
+            max(r.fall("AngularError", b, 20) for b in B_VALUES), 10, "°"
+        ),
+        "At b = 3000 and SNR 20 and 30, right fibre counts rise by almost 35 points": (
+            lambda r: reaches(
+                np.mean([-r.fall("RightCount", 3000, s) for s in (20, 30)]), 35, " points"
+            )
+        ),
+        "CSD finds spurious fibres in fewer voxels at SNR 40": _Reading.fewer_spurious_by_csd,
+        "The even spiral has a smaller angular error than the uneven": _Reading.even_beats_uneven,
+        "The best cut-off is 11 (here: 9 to 13)": _Reading.best_cutoff,
+    }
+    return [under_each(claim, readings, find) for claim, find in finders.items()]
+
+
+def blocks():
+    readings = {name: _Reading(*settings) for name, settings in READINGS.items()}
+    _draw(readings)
+    yield "sepehrband2015-brain", table(["", "The paper's SNR", "Gain (dB)"], _real_scan())
+    verdicts = claims_table(
+        *_phantom_claims(readings),
+        untested("A real brain's SNR rises by about 25%", "We have no scan made on a spiral"),
+        untested("Its fibre counts approach those of eight scans", "We have two scans, not eight"),
     )
+    yield "sepehrband2015", verdicts
