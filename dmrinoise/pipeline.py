@@ -73,7 +73,7 @@ def _denoise_once(
     scales = noise.volume_scales(scan.numbers)
     scan.dropouts = find_dropouts(scan, job)
     if scan.scheme is not None and noise.volume_groups:
-        scan.scheme = replace(scan.scheme, runs=scales)
+        scan.scheme = scan.scheme.with_runs(scales)
 
     # Filter, in units of σ.
     _rescale(scan, noise, np.divide, job)

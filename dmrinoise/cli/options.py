@@ -199,6 +199,13 @@ threads = option(
     "was given.",
 )
 force = option(Heading.MAIN, "-f", "--force", is_flag=True, help="Replace existing outputs.")
+nest_steps = option(
+    Heading.RUNNING,
+    "--nest-steps",
+    is_flag=True,
+    help="Write the sidecar's DmrinoiseSteps as {\"Steps\": [...]}, so that MRtrix3's -json_import "
+    "accepts the file.",
+)
 # These two set up the console, and are no part of a request.
 messages = together(
     option(
@@ -225,11 +232,13 @@ messages = together(
 def running(command: CommandFunction) -> CommandFunction:
     """Give a command ``run: RunOptions``, and the options for its messages."""
 
-    @together(threads, force, messages)
+    @together(threads, force, nest_steps, messages)
     @wraps(command)
-    def collect(*, threads: int | None, force: bool, **others: Any) -> Any:
+    def collect(*, threads: int | None, force: bool, nest_steps: bool, **others: Any) -> Any:
         from dmrinoise.workflows.requests import RunOptions
 
-        return command(run=RunOptions(threads=threads, force=force), **others)
+        return command(
+            run=RunOptions(threads=threads, force=force, nest_steps=nest_steps), **others
+        )
 
     return collect

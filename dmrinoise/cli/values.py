@@ -81,8 +81,8 @@ class NumberOrImage(File):
 
 
 POSITIVE = Number(0, above=True)
-IMAGE = File("image", ".nii", ".nii.gz", ".hdr", ".img")
-NEW_IMAGE = File("image", ".nii", ".nii.gz", strict=True)
+IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", ".hdr", ".img")
+NEW_IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", strict=True)
 NEW_PAGE = File("file.html", ".html", ".htm", strict=True)
 FOLDER = File("folder")
 TENSOR_FORMAT = click.Choice(("fsl", "mrtrix", "ants", "dipy"))

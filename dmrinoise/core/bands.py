@@ -1,7 +1,8 @@
 """Bands: groups of volumes of like contrast, on shells, on grids and without a table.
 
-A shell is a band, and so are the b0s. A grid or a ramp of b-values has no shells worth the name,
-so its neighbouring b-values are pooled. Without a table, the volumes' brightness stands in for b.
+A shell is a band, and so are the b0s; each echo has its own. A grid or a ramp of b-values has no
+shells worth the name, so its neighbouring b-values are pooled. Without a table, the volumes'
+brightness stands in for b.
 """
 
 from __future__ import annotations
@@ -64,6 +65,14 @@ def find_bands(scheme: Scheme | None, levels: np.ndarray) -> list[Band]:
     """Sort every volume into one band. ``levels`` is each volume's mean brightness in tissue."""
     if scheme is None:
         return _bands_by_level(levels)
+    return [
+        Band(volumes[band.volumes], band.is_b0)
+        for volumes in scheme.by_contrast
+        for band in _bands_by_table(scheme.subset(volumes))
+    ]
+
+
+def _bands_by_table(scheme: Scheme) -> list[Band]:
     bands = [Band(np.flatnonzero(scheme.is_b0), is_b0=True)] if scheme.is_b0.any() else []
     bands += _weighted_bands(scheme.shells, scheme.is_shelled)
     return bands + _weighted_bands(scheme.group_by_b(scheme.is_directionless))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,18 +19,26 @@ _ON_DENSE_SHELLS = 0.8  # the share of the volumes that must lie on such shells,
 _NO_DIRECTION = 1e-3  # a shorter vector is a zero, printed with rounding
 
 
+def _combined(labels: np.ndarray | None, more: np.ndarray) -> np.ndarray:
+    pairs = more[:, None] if labels is None else np.c_[labels, more]
+    return np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
+
+
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """b-values (V,) in s/mm² and directions (V, 3), of unit length or zero.
 
     runs: (V,) labels of groups of volumes that differ in σ or gain. Their values cannot be
         averaged with each other's, so no two of different groups are neighbours in q-space.
+    contrasts: (V,) labels of volumes that differ otherwise than in b and direction, as echoes do.
+        Each lies within its own runs.
     """
 
     bvals: np.ndarray
     bvecs: np.ndarray
     b0_threshold: float = B0_THRESHOLD
     runs: np.ndarray | None = None
+    contrasts: np.ndarray | None = None
 
     @classmethod
     def from_table(
@@ -63,8 +71,29 @@ class Scheme:
 
     def subset(self, volumes: np.ndarray) -> Scheme:
         """The scheme of the chosen volumes."""
-        runs = None if self.runs is None else self.runs[volumes]
-        return Scheme(self.bvals[volumes], self.bvecs[volumes], self.b0_threshold, runs)
+        labels = (None if each is None else each[volumes] for each in (self.runs, self.contrasts))
+        return Scheme(self.bvals[volumes], self.bvecs[volumes], self.b0_threshold, *labels)
+
+    def repeated(self, echoes: int) -> Scheme:
+        """The scheme once for each echo, one echo after the other."""
+        echo, volumes = np.divmod(np.arange(echoes * len(self)), len(self))
+        return self.subset(volumes).with_contrasts(echo)
+
+    def with_runs(self, labels: np.ndarray) -> Scheme:
+        """The scheme with its runs split further, wherever these (V,) labels differ."""
+        return replace(self, runs=_combined(self.runs, labels))
+
+    def with_contrasts(self, labels: np.ndarray) -> Scheme:
+        """The scheme with its contrasts split further, wherever these (V,) labels differ."""
+        if (labels == labels[0]).all():
+            return self
+        return replace(self.with_runs(labels), contrasts=_combined(self.contrasts, labels))
+
+    @property
+    def by_contrast(self) -> list[np.ndarray]:
+        """Indices of the volumes of each contrast."""
+        labels = np.zeros(len(self)) if self.contrasts is None else self.contrasts
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     def by_run(self, groups: list[np.ndarray]) -> list[np.ndarray]:
         """Groups of volumes, each split into its runs."""

@@ -16,17 +16,22 @@ _MRTRIX_NAMES = ("grad.b", "encoding.b", "grad.txt")
 
 @dataclass(frozen=True)
 class TableFiles:
+    """Where a gradient table is. ``header`` is a .mif that holds its own."""
+
     bval: Path | None = None
     bvec: Path | None = None
     grad: Path | None = None
+    header: Path | None = None
 
     @property
     def paths(self) -> dict[str, Path]:
+        """The files that there are, by their kind."""
         return {kind: path for kind, path in vars(self).items() if path}
 
     @property
     def are_complete(self) -> bool:
-        return bool(self.grad or (self.bval and self.bvec))
+        """Whether they give both b-values and directions."""
+        return bool(self.header or self.grad or (self.bval and self.bvec))
 
 
 def split_entities(stem: str) -> tuple[dict[str, str], str]:

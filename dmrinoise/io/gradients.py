@@ -11,7 +11,8 @@ import numpy as np
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.io import names
-from dmrinoise.io.finder import TableFiles
+from dmrinoise.io.axes import Reorientation
+from dmrinoise.io.finder import Finder, TableFiles
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError, errors_about, read_text
 from dmrinoise.io.tables import Rows, read_rows, to_large_numbers, to_number
@@ -22,10 +23,14 @@ _LONGEST_COMPONENT = 2  # admits directions such as (1, 1, 0), but no b-matrix o
 
 @dataclass(frozen=True, eq=False)
 class GradientTable:
-    """b-values (V,) as the file gives them and directions (V, 3) in FSL's frame."""
+    """b-values (V,) as the file gives them and directions (V, 3) in FSL's frame.
+
+    further: (V, n) the columns that follow x, y, z and b in a .mif's table, to be written back.
+    """
 
     bvals: np.ndarray
     bvecs: np.ndarray
+    further: np.ndarray | None = None
 
     def scheme(self, b0_threshold: float, warn: Callable[[str], None]) -> Scheme:
         """The table in s/mm², with directions of unit length."""
@@ -54,8 +59,17 @@ class GradientTable:
 
     def as_fsl(self) -> tuple[str, str]:
         """The text of the bval and the bvec file. A b0's NaN direction becomes zero."""
-        vectors = np.where(np.isfinite(self.bvecs).all(1, keepdims=True), self.bvecs, 0)
-        return _format([self.bvals]), _format(list(vectors.T))
+        return _format([self.bvals]), _format(list(self._finite_bvecs.T))
+
+    def as_mrtrix(self, affine: np.ndarray) -> np.ndarray:
+        """Rows of x, y, z and b in scanner coordinates, for an image with this affine."""
+        vectors = (self._finite_bvecs @ fsl_to_scanner(affine).T).round(11)
+        further = [] if self.further is None else [self.further]
+        return np.column_stack([vectors, self.bvals, *further])
+
+    @property
+    def _finite_bvecs(self) -> np.ndarray:
+        return np.where(np.isfinite(self.bvecs).all(1, keepdims=True), self.bvecs, 0)
 
 
 def _format(rows: list[np.ndarray]) -> str:
@@ -162,16 +176,55 @@ def fsl_to_scanner(affine: np.ndarray) -> np.ndarray:
 
 def read_mrtrix(grad: Path, affine: np.ndarray, volumes: int | None = None) -> GradientTable:
     """A table of x, y, z and b, whose directions are in scanner coordinates."""
-    table = _read_columns(grad, volumes, 4)
-    _check_bvals(table[:, 3], grad)
-    return GradientTable(table[:, 3], (_bounded(table[:, :3]) @ fsl_to_scanner(affine)).round(12))
+    return _from_scanner(_read_columns(grad, volumes, 4), affine, grad)
+
+
+def _from_scanner(rows: np.ndarray, affine: np.ndarray, path: Path) -> GradientTable:
+    _check_bvals(rows[:, 3], path)
+    vectors = (_bounded(rows[:, :3]) @ fsl_to_scanner(affine)).round(12)
+    return GradientTable(rows[:, 3], vectors, rows[:, 4:])
+
+
+def _read_embedded(image: Image, lines: list[str]) -> GradientTable:
+    remedy = "Correct it with `mrconvert -grad`, or give --grad."
+    try:
+        rows = np.array([[float(cell) for cell in line.split(",")] for line in lines])
+    except ValueError:
+        rows = np.empty((0, 0))
+    if rows.shape[1] < 4:
+        raise FileError(image.path, f"its dw_scheme is not rows of x, y, z and b. {remedy}")
+    if len(rows) != (volumes := image.volumes // image.echoes):
+        raise FileError(
+            image.path, f"its dw_scheme has {len(rows)} rows for {volumes} volumes. {remedy}"
+        )
+    return _from_scanner(rows, image.affine, image.path)
+
+
+def from_stored_axes(image: Image) -> np.ndarray:
+    """The (3, 3) matrix from FSL's frame for the stored axes to that for the axes as read."""
+    stored = image.turn.inverse.of_affine(image.affine, image.grid)
+    return (fsl_to_scanner(image.affine).T @ fsl_to_scanner(stored)).round()
+
+
+def find_table(image: Image, named: TableFiles, finder: Finder) -> TableFiles:
+    """Where the image's table is: in the files named, else in its header, else in files nearby."""
+    if image.mif_header and image.mif_header.dw_scheme and not named.paths:
+        return TableFiles(header=image.path)
+    return finder.tables(image.path, named)
 
 
 def read_table(files: TableFiles, image: Image) -> GradientTable:
+    """The table, with one row for each entry of the image's fourth axis."""
+    volumes = image.volumes // image.echoes
+    if files.header and image.mif_header:
+        return _read_embedded(image, image.mif_header.dw_scheme)
     if files.grad:
-        return read_mrtrix(files.grad, image.affine, image.volumes)
+        return read_mrtrix(files.grad, image.affine, volumes)
     if files.bval and files.bvec:
-        return read_fsl(files.bval, files.bvec, image.volumes)
+        table = read_fsl(files.bval, files.bvec, volumes)
+        if image.turn == Reorientation():
+            return table
+        return GradientTable(table.bvals, table.bvecs @ from_stored_axes(image).T)
     kinds = [kind for kind in ("bval", "bvec") if kind not in files.paths]
     expected = " and ".join(names.beside(image.path, f".{kind}").name for kind in kinds)
     flags = " and ".join(f"--{kind}" for kind in kinds)

@@ -26,8 +26,6 @@ _VECTOR_INTENTS = (1006, 1007)  # by these ITK knows that a fifth axis holds eac
 _DAMAGED = "has a corrupt header ({}). Convert the scan again."
 _SILENT = logging.Logger("header", logging.CRITICAL + 1)
 _OTHER_FORMATS = {
-    b"mrtrix image": "an MRtrix image. Convert it: `mrconvert IN dwi.nii.gz "
-    "-export_grad_fsl dwi.bvec dwi.bval`.",
     b"NRRD": "an NRRD image. Convert it to NIfTI, for example with DWIConvert.",
     b"DICM": "a DICOM file. Convert its folder to NIfTI with dcm2niix.",
 }
@@ -52,12 +50,19 @@ def _parse(start: bytes) -> Header:
             raise InputError(f"is {description}")
     if not start:
         raise InputError("is empty: the copy is incomplete. Copy or convert it again.")
-    raise InputError("is not a NIfTI image, or is corrupt. Give a .nii or .nii.gz file.")
+    raise InputError(
+        "is not a NIfTI image or an MRtrix one, or is corrupt. Give a .nii or .mif file."
+    )
 
 
 def _check_size(header: Header) -> None:
     if not 1 <= header["dim"][0] <= 7 or min(shape := header.get_data_shape()) < 1:
         raise InputError(_DAMAGED.format(f"dimensions {header['dim'].tolist()}"))
+    check_shape(shape)
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    """Refuse an image that is past the limits, before any memory is set aside for it."""
     voxels, volumes = math.prod(shape[:3]), math.prod(shape[3:])
     too_many = voxels > MOST_VOXELS or volumes > MOST_VOLUMES or voxels * volumes > MOST_SAMPLES
     if too_many or max(shape[:3]) > LONGEST_AXIS:
@@ -122,13 +127,15 @@ def header_on_grid(affine: np.ndarray) -> Header:
     return header
 
 
-def output_header(like: Header, shape: tuple[int, ...], intent: tuple | None) -> Header:
-    """A little-endian float32 header with the geometry, units and timing of ``like``."""
+def output_header(
+    like: Header, shape: tuple[int, ...], intent: tuple | None, is_complex: bool = False
+) -> Header:
+    """A little-endian single-precision header with the geometry, units and timing of ``like``."""
     header = like.as_byteswapped("<")
     spacing = header["pixdim"].copy()
     header.set_data_shape(shape)
     header["pixdim"] = spacing  # which set_data_shape resets past the last axis
-    header.set_data_dtype(np.float32)
+    header.set_data_dtype(np.complex64 if is_complex else np.float32)
     header.set_slope_inter(1, 0)
     is_vector = len(shape) == 5 and like["intent_code"] in _VECTOR_INTENTS
     if intent or not is_vector:
@@ -140,4 +147,5 @@ def output_header(like: Header, shape: tuple[int, ...], intent: tuple | None) ->
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:
+    """Such as 96×96×60."""
     return "×".join(map(str, shape))

@@ -5,10 +5,11 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-_IMAGE_SUFFIX = re.compile(r"\.(nii|hdr|img)(\.gz|\.bz2)?\Z", re.IGNORECASE)
+_IMAGE_SUFFIX = re.compile(r"\.(nii|hdr|img|mif)(\.gz|\.bz2)?\Z", re.IGNORECASE)
 
 
 def is_image(name: str) -> bool:
+    """Whether the name ends as that of an image in a format that is read."""
     return bool(_IMAGE_SUFFIX.search(name))
 
 
@@ -25,6 +26,11 @@ def beside(image: Path, ending: str) -> Path:
 def suffix(image: Path) -> str:
     """``.nii.gz`` for ``dwi.nii.gz``."""
     return image.name[len(stem(image)) :]
+
+
+def is_mif(image: Path) -> bool:
+    """Whether the name asks for MRtrix3's format."""
+    return suffix(image).lower().startswith(".mif")
 
 
 def header_and_data(image: Path) -> tuple[Path, Path]:

@@ -1,24 +1,28 @@
-"""NIfTI voxels, to and from C-ordered float32 arrays.
+"""The voxels of NIfTI and .mif images, to and from C-ordered float32 arrays.
 
 On disk x runs fastest and the volume slowest; in memory it is the other way round. Both
-directions go a few volumes at a time, so no second copy of a series is ever held.
+directions go a few volumes at a time, so no second copy of a series is ever held. A .mif
+may store its axes in another order, and is then read slab by slab.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from io import BufferedReader
+from io import BufferedReader, BytesIO
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from dmrinoise.core.echoes import fold, unfold
 from dmrinoise.core.job import Job
 from dmrinoise.errors import InputError
-from dmrinoise.io import names
+from dmrinoise.io import mif, mif_text, names
+from dmrinoise.io.axes import Reorientation
 from dmrinoise.io.compression import CUT_SHORT, GzipWriter, content_size, most_content, open_stream
 from dmrinoise.io.header import Header, describe_shape, output_header, read_header
 from dmrinoise.io.reading import FileError
@@ -27,19 +31,31 @@ from dmrinoise.io.sidecar import Sidecar
 Part = Callable[[np.ndarray], np.ndarray]
 _VOLUMES_AT_ONCE = 16  # one cache line of each voxel
 _SMALLEST_TASK = 2**17  # values
+_LARGEST_SLAB = 2**22  # values; a larger one saves little time, and takes memory
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """An image whose header has been read and checked, and whose voxels are still on disk."""
+    """An image whose header has been read and checked, and whose voxels are still on disk.
+
+    header: its grid; for a .mif, as a NIfTI header would give it.
+    mif_header: what else a .mif's header says; None for NIfTI.
+    turn: from the axes as they are stored to those of ``header`` and ``read``.
+    """
 
     path: Path
     header: Header
+    mif_header: mif.MifHeader | None = None
+    turn: Reorientation = Reorientation()  # noqa: RUF009 - it is frozen
 
     @classmethod
     def open(cls, path: Path) -> Image:
+        """Read and check the header. The format is told from the content."""
         header_path, data_path = names.header_and_data(path)
-        image = cls(path, read_header(header_path))
+        with open_stream(header_path) as stream:
+            is_mif = stream.read(len(mif_text.MAGIC)) == mif_text.MAGIC
+            found = mif.read_header(stream) if is_mif else None
+        image = cls(path, found.nifti if found else read_header(header_path), found)
         if image._offset + image._stored_bytes > most_content(data_path):
             raise FileError(
                 data_path,
@@ -48,17 +64,42 @@ class Image:
             )
         return image
 
+    def along_axes_of(self, reference: Image) -> Image:
+        """This image, as it was opened, with its axes in the order and direction of another's.
+
+        MRtrix3 stores an image's axes in any order, so between it and NIfTI they often differ.
+        """
+        turn = Reorientation.between(self.affine, reference.affine)
+        if turn == Reorientation():
+            return self
+        shape = (*self.grid, *self.shape[3:])
+        header, affine = self.header.copy(), turn.of_affine(self.affine, shape)
+        header.set_data_shape(turn.of_shape(shape))
+        header.set_qform(affine)
+        header.set_sform(affine)
+        header.set_dim_info()
+        return replace(self, header=header, turn=turn)
+
     @property
     def shape(self) -> tuple[int, ...]:
+        """The length of every axis that the header declares."""
         return tuple(self.header.get_data_shape())
 
     @property
     def grid(self) -> tuple[int, ...]:
+        """The lengths of the three spatial axes."""
         return (*self.shape, 1, 1)[:3]
 
     @property
     def volumes(self) -> int:
+        """The number of 3-D volumes, over every axis past the third."""
         return math.prod(self.shape[3:])
+
+    @property
+    def echoes(self) -> int:
+        """The length of the fifth axis, if the fourth holds the series; else 1."""
+        later = self.shape[3:]
+        return later[1] if len(later) > 1 and later[0] > 1 else 1
 
     @property
     def affine(self) -> np.ndarray:
@@ -74,15 +115,24 @@ class Image:
 
     @property
     def is_complex(self) -> bool:
-        return self.header.get_data_dtype().kind == "c"
+        """Whether the values are stored in a complex type."""
+        return self._dtype.kind == "c"
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.mif_header.dtype if self.mif_header else self.header.get_data_dtype()
 
     @property
     def _stored_bytes(self) -> int:
-        return math.prod(self.shape) * self.header.get_data_dtype().itemsize
+        if self.mif_header and self.mif_header.is_bits:
+            return -(-math.prod(self.shape) // 8)
+        return math.prod(self.shape) * self._dtype.itemsize
 
     @cached_property
     def _offset(self) -> int:
         """Where the voxels start in their file."""
+        if self.mif_header:
+            return self.mif_header.offset
         declared, usual = self.header.get_data_offset(), self.header.single_vox_offset
         if declared >= usual or len(set(names.header_and_data(self.path))) > 1:
             return declared
@@ -106,31 +156,60 @@ class Image:
         the first so many.
         """
         job, part = job or Job(), part or (np.abs if self.has_phase else np.real)
+        if self.mif_header and not self.mif_header.is_volume_by_volume:
+            return np.ascontiguousarray(self._read_slabs(self.mif_header, part)[..., :volumes])
         data = np.empty((*self.grid, volumes or self.volumes), np.float32)
-        blocks = _blocks(data.shape[3])
-        buffer = np.empty((len(blocks[0]), *self.grid[::-1]), self.header.get_data_dtype())
+        as_stored, blocks = self.turn.inverse.of_array(data), _blocks(data.shape[3])
+        buffer = np.empty((len(blocks[0]), *as_stored.shape[2::-1]), self._dtype)
 
         def place(block: range, rows: slice) -> None:
-            with np.errstate(all="ignore"):  # a float64 too large for float32 becomes Inf
-                values = self._scaled(buffer[: len(block), :, rows].copy())
-                values = part(values) if self.is_complex else values
-                data[:, rows, :, block.start : block.stop] = values.T
+            values = buffer[: len(block), :, rows].copy()
+            self._convert(values.T, as_stored[:, rows, :, block.start : block.stop], part)
 
-        with open_stream(names.header_and_data(self.path)[1]) as stream:
-            stream.seek(self._offset)
+        with self._open_voxels() as stream:
             for block in blocks:
                 _fill(buffer[: len(block)], stream)
                 job.map(partial(place, block), _row_groups(buffer))
-            stream.read(1)  # reaching the end makes gzip check its CRC
         return data
 
+    def _read_slabs(self, header: mif.MifHeader, part: Part) -> np.ndarray:
+        data = np.empty((*self.grid, self.volumes), np.float32)
+        unfolded = self.turn.inverse.of_array(unfold(data, self.shape))
+        as_stored = np.flip(unfolded, header.backwards).transpose(header.slowest_first)
+        outer = 0
+        while math.prod(as_stored.shape[outer:]) > _LARGEST_SLAB:
+            outer += 1
+        buffer = np.empty(as_stored.shape[outer:], self._dtype)
+        with self._open_voxels() as stream:
+            for index in np.ndindex(as_stored.shape[:outer]):
+                _fill(buffer, stream)
+                self._convert(buffer, as_stored[index], part)
+        return data
+
+    @contextmanager
+    def _open_voxels(self) -> Iterator[BufferedReader]:
+        with open_stream(names.header_and_data(self.path)[1]) as stream:
+            stream.seek(self._offset)
+            if self.mif_header and self.mif_header.is_bits:
+                _fill(packed := np.empty(self._stored_bytes, np.uint8), stream)
+                yield BufferedReader(BytesIO(np.unpackbits(packed).data))
+            else:
+                yield stream
+            stream.read(1)  # reaching the end makes gzip check its CRC
+
+    def _convert(self, stored: np.ndarray, target: np.ndarray, part: Part) -> None:
+        with np.errstate(all="ignore"):  # a float64 too large for float32 becomes Inf
+            values = self._scaled(stored)
+            target[...] = part(values) if self.is_complex else values
+
     def _scaled(self, stored: np.ndarray) -> np.ndarray:
-        slope, intercept = self.header.get_slope_inter()
+        own = self.mif_header
+        slope, intercept = (own.slope, own.intercept) if own else self.header.get_slope_inter()
         if slope is None or (slope, intercept) == (1, 0):
             return stored
         wide: np.ndarray = stored.astype(np.complex128 if self.is_complex else np.float64)
         wide *= slope
-        wide += intercept * (1 + 1j) if self.is_complex else intercept
+        wide += intercept * (1 + 1j) if self.is_complex and not own else intercept
         return wide
 
 
@@ -166,22 +245,31 @@ def write_image(
     compress: bool,
     intent: tuple | None = None,
 ) -> None:
-    """Write an array of three or more axes as float32, on the grid of the header ``like``.
+    """Write an array of three or more axes as NIfTI, on the grid of the header ``like``.
 
     ``intent`` holds the arguments of nibabel's ``set_intent``.
     """
-    header = output_header(like, data.shape, intent)
-    series = data if data.ndim == 4 else data.transpose(0, 1, 2, *range(data.ndim - 1, 2, -1))
-    series = series.reshape(*data.shape[:3], -1)
+    header = output_header(like, data.shape, intent, np.iscomplexobj(data))
+    no_extensions = bytes(4)
+    write_voxels(file, header.binaryblock + no_extensions, data, job, compress=compress)
+
+
+def write_voxels(
+    file: BinaryIO, header: bytes, data: np.ndarray, job: Job, *, compress: bool
+) -> None:
+    """Write a header of either format, then the values in single precision with x fastest."""
+    series = fold(data)
     blocks = _blocks(series.shape[3])
-    buffer = np.empty((len(blocks[0]), *data.shape[2::-1]), "<f4")
+    buffer = np.empty(
+        (len(blocks[0]), *data.shape[2::-1]), "<c8" if np.iscomplexobj(data) else "<f4"
+    )
 
     def gather(block: range, rows: slice) -> None:
         buffer[: len(block), :, rows] = series[:, rows, :, block.start : block.stop].copy().T
 
     packer = GzipWriter(file, job) if compress else None
     sink = packer or file
-    sink.write(memoryview(header.binaryblock + bytes(4)))  # the four bytes say "no extensions"
+    sink.write(memoryview(header))
     for block in blocks:
         job.map(partial(gather, block), _row_groups(buffer))
         sink.write(_bytes_of(buffer[: len(block)]))

@@ -87,6 +87,11 @@ def decode(content: bytes) -> str:
         last, first = content[width // 8 - 1 :: width // 8], content[:: width // 8]
         order = "le" if last.count(0) >= first.count(0) else "be"
         return content.decode(f"utf-{width}-{order}", "replace")
+    return decode_line(content)
+
+
+def decode_line(content: bytes) -> str:
+    """Text in UTF-8, with any other bytes as Windows-1252."""
     text = content.decode("utf-8-sig", "surrogateescape")
     return text if text.isascii() else text.translate(_STRAY_BYTES)
 

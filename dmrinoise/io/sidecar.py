@@ -6,13 +6,21 @@ import json
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dmrinoise.io import names
+from dmrinoise.io.axes import FIELDS_ALONG_AXES
 from dmrinoise.io.reading import FileError, read_text
 
 STEPS = "DmrinoiseSteps"
+# The commands that changed the noise, as plain words. MRtrix3 drops the steps when it imports them
+# from JSON, and blanks them when it joins images whose steps differ; this it keeps.
+APPLIED = "DmrinoiseApplied"
+_NESTED = "Steps"
+_BLANKED = "variable"  # what MRtrix3 writes for a key in which joined images differ
 SCHEMA_VERSION = 1
 MOST_MEGABYTES = 16
 _DEEPEST = 64
@@ -55,6 +63,7 @@ def to_json(value: Any) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """A file that holds one JSON object."""
     text = read_text(path, MOST_MEGABYTES, "a sidecar")
     try:
         # Converters leave tabs and line ends inside strings.
@@ -73,6 +82,28 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def _is_step(step: Any) -> bool:
     return isinstance(step, dict) and isinstance(step.get("Command"), str)
+
+
+def _with_listed_steps(fields: dict[str, Any], path: Path) -> dict[str, Any]:
+    """The fields with their steps as a list, in whichever form those were stored."""
+    fields = dict(fields)
+    applied, steps = fields.pop(APPLIED, None), fields.get(STEPS, _BLANKED)
+    if steps == _BLANKED:
+        fields.pop(STEPS, None)
+        if isinstance(applied, str):
+            commands = applied.replace(_BLANKED, "dmrinoise").split()
+            fields[STEPS] = [{"Command": command} for command in commands]
+        return fields
+    if isinstance(steps, str):  # as MRtrix3 exports a .mif's line
+        with suppress(ValueError, RecursionError):
+            steps = plain(json.loads(steps))
+    steps = steps.get(_NESTED) if isinstance(steps, dict) else steps
+    if not (isinstance(steps, list) and all(map(_is_step, steps))):
+        if names.is_image(path.name):
+            remedy = f"Remove it with `mrconvert -clear_property {STEPS}`."
+            raise FileError(path, f"its header's {STEPS} is not a list of steps. {remedy}")
+        raise FileError(path, f"the sidecar's {STEPS} is not a list of steps. {_REMEDY}")
+    return fields | {STEPS: steps}
 
 
 def _texts(value: Any) -> list[str]:
@@ -95,17 +126,30 @@ class Sidecar:
         """The files merged; a later one overrides an earlier one."""
         merged: dict[str, Any] = {}
         for path in paths:
-            merged |= read_json(path)
-            steps = merged.get(STEPS, [])
-            if not (isinstance(steps, list) and all(map(_is_step, steps))):
-                raise FileError(path, f"the sidecar's {STEPS} is not a list of steps. {_REMEDY}")
+            merged |= _with_listed_steps(read_json(path), path)
         return cls(merged)
+
+    def under_header(self, fields: dict[str, Any], image: Path) -> Sidecar:
+        """These fields, overridden by those of a .mif's header.
+
+        A JSON file may have been made for other strides, so what it says of axes is left out.
+        """
+        kept = {name: value for name, value in self.fields.items() if name not in FIELDS_ALONG_AXES}
+        return Sidecar(kept | _with_listed_steps(fields, image))
+
+    @property
+    def nested(self) -> dict[str, Any]:
+        """The fields in the form that MRtrix3 can hold."""
+        applied = {APPLIED: " ".join(self.filters)} if self.filters else {}
+        return {**self.fields, STEPS: {_NESTED: self.steps}, **applied}
 
     @property
     def steps(self) -> list[dict[str, Any]]:
+        """An entry for each command applied so far, oldest first."""
         return self.fields.get(STEPS, [])
 
     def after(self, step: dict[str, Any]) -> Sidecar:
+        """The sidecar with one more step."""
         return Sidecar({**self.fields, STEPS: [*self.steps, step]})
 
     @property
@@ -126,6 +170,7 @@ class Sidecar:
         return noise if isinstance(noise, dict) else {}
 
     def noise_figure(self, name: str) -> float | None:
+        """A field of ``noise``, if it is a number."""
         return float(self.noise[name]) if _is_number(self.noise.get(name)) else None
 
     @property
@@ -135,6 +180,7 @@ class Sidecar:
 
     @property
     def is_phase(self) -> bool:
+        """Whether the fields mark the image as a phase."""
         component = str(self.fields.get("ComplexImageComponent")).upper()
         marked = self._image_type & {"P", "PHASE"} and not self._image_type & {"M", "MAGNITUDE"}
         return bool(marked) or component == "PHASE" or self.phase_unit is not None
@@ -144,6 +190,12 @@ class Sidecar:
         """What ``Units`` names: "rad", "mrad" or "deg". None for "arbitrary" and all else."""
         unit = str(self.fields.get("Units")).strip().lower()
         return next((name for name, forms in _PHASE_UNITS.items() if unit in forms), None)
+
+    def echo_times(self, volumes: int) -> list[float] | None:
+        """``EchoTime``, if it is a list with a number for each volume, as BIDS allows."""
+        times = self.fields.get("EchoTime")
+        fits = isinstance(times, list) and len(times) == volumes and all(map(_is_number, times))
+        return [float(time) for time in self.fields["EchoTime"]] if fits else None
 
     @property
     def slice_axis(self) -> int | None:

@@ -107,7 +107,7 @@ def find_scans(root: Path, results: Path, pattern: str | None = None) -> list[En
     if not found:
         raise FileError(
             root,
-            f"no NIfTI image matches {pattern!r}. Check the pattern, and put it in quotes."
+            f"no NIfTI or .mif image matches {pattern!r}. Check the pattern, and put it in quotes."
             if pattern
             else "holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. If it is not a BIDS dataset, give "
             "a pattern, such as --glob '*/dwi.nii.gz'.",

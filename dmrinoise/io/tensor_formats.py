@@ -11,7 +11,8 @@ import numpy as np
 
 from dmrinoise.core.job import Job
 from dmrinoise.core.tensor import is_positive_definite, rotate
-from dmrinoise.io.gradients import fsl_to_scanner
+from dmrinoise.io.axes import Reorientation
+from dmrinoise.io.gradients import from_stored_axes, fsl_to_scanner
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError
@@ -45,6 +46,7 @@ class Convention:
 
     @property
     def intent(self) -> tuple | None:
+        """The arguments of nibabel's ``set_intent``, if the package wants one."""
         return ("symmetric matrix", (3,)) if self.name == "ants" else None
 
     def encode(self, tensors: np.ndarray, source: Convention | None = None) -> np.ndarray:
@@ -101,11 +103,22 @@ def read_tensors(
     for name, evidence in _clues(image, sidecar, named, possible):
         if name in possible:
             components = stored.take(np.argsort(_ORDERS[name]), axis=-1)
-            return TensorImage(components, Convention(name, image.affine), evidence)
+            return TensorImage(
+                _along_read_axes(components, name, image), Convention(name, image.affine), evidence
+            )
     raise FileError(
         image.path,
         f"has six volumes, too few for a series, and their order cannot be told. {_ASK}",
     )
+
+
+def _along_read_axes(components: np.ndarray, name: str, image: Image) -> np.ndarray:
+    """Most conventions follow the voxel axes, so the tensors turn if the image was turned."""
+    if image.turn == Reorientation():
+        return components
+    stored = Convention(name, image.turn.inverse.of_affine(image.affine, image.grid))
+    frame = Convention(name, image.affine).frame
+    return rotate(components, frame @ from_stored_axes(image) @ stored.frame.T)
 
 
 def _clues(

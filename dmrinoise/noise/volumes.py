@@ -161,7 +161,8 @@ def _gain(scan: Scan, signal: np.ndarray, group: np.ndarray, reference: np.ndarr
     """The ratio of two groups' signals, in the shell that they have most of in common."""
     if scan.scheme is None:
         return None
-    shells = scan.scheme.group_by_b(np.ones(len(signal), bool))
+    contrasts = (np.isin(np.arange(len(signal)), each) for each in scan.scheme.by_contrast)
+    shells = [shell for chosen in contrasts for shell in scan.scheme.group_by_b(chosen)]
     pairs = [(shell[group[shell]], shell[reference[shell]]) for shell in shells]
     own, other = max(pairs, key=lambda pair: min(signal[pair[0]].sum(), signal[pair[1]].sum()))
     if not (signal[own].sum() > 0 and signal[other].sum() > 0):

@@ -14,7 +14,7 @@ from dmrinoise import __version__, references, resources
 from dmrinoise.core.jit import on_compilation
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
-from dmrinoise.io import gradients, names, nifti
+from dmrinoise.io import gradients, mif, names, nifti
 from dmrinoise.io.finder import Finder, TableFiles
 from dmrinoise.io.gradients import GradientTable
 from dmrinoise.io.header import Header
@@ -49,6 +49,8 @@ class WorkflowContext:
         self.job = Job(options.threads or resources.available_cpus(), self._progress)
         self.outputs = Outputs(options.force)
         self.finder = Finder()
+        self._nest_steps = options.nest_steps
+        self._first_image: Image | None = None
         self._inputs: dict[Path, str] = {}
         self._started = time.monotonic()
         self._warnings_shown = 0
@@ -98,8 +100,14 @@ class WorkflowContext:
         self._inputs.setdefault(path, role)
 
     def open_image(self, path: Path, role: str) -> Image:
-        """Read an input's header. The image, its sidecar and its tables are safe from now on."""
+        """Read an input's header. The image, its sidecar and its tables are safe from now on.
+
+        Beside a .mif, every image is read along the axes of the first that was opened.
+        """
         image = Image.open(path)
+        first = self._first_image = self._first_image or image
+        if image.mif_header or first.mif_header:
+            image = image.along_axes_of(first)
         for file in dict.fromkeys(names.header_and_data(path)):
             self.add_input(file, role)
         for name in (path, path.resolve()):
@@ -110,7 +118,7 @@ class WorkflowContext:
         return image
 
     def read_sidecar(self, image: Image) -> Sidecar:
-        """The image's JSON fields, with those that it inherits in a BIDS dataset."""
+        """The image's JSON fields, with those that it inherits in BIDS and those of a .mif."""
         paths = self.finder.sidecars(image.path)
         sidecar = Sidecar.read(paths)
         for path in paths:
@@ -119,19 +127,22 @@ class WorkflowContext:
                 self.job.warn(
                     f"{path} is not UTF-8, so its accented letters may be copied wrongly."
                 )
-        return sidecar
+        if image.mif_header:
+            sidecar = sidecar.under_header(image.mif_header.fields, image.path)
+        return Sidecar(image.turn.of_fields(sidecar.fields))
 
     def read_table(
         self, image: Image, options: TableOptions, *, required: bool
     ) -> tuple[GradientTable, Scheme] | None:
         """The gradient table that was named or lies with the image, as stored and as a scheme.
 
-        Returns None if there is no usable one and none is ``required``.
+        The scheme has a row for every volume of every echo. Returns None if there is no usable
+        table and none is ``required``.
         """
         named = TableFiles(options.bval, options.bvec, options.grad)
         if named.grad and (named.bval or named.bvec):
             raise UsageError("Give either --grad, or --bval and --bvec.")
-        files = self.finder.tables(image.path, named)
+        files = gradients.find_table(image, named, self.finder)
         try:
             table = gradients.read_table(files, image)
         except FileError as error:
@@ -145,11 +156,11 @@ class WorkflowContext:
         for role, path in files.paths.items():
             self.add_input(path, role)
         with errors_about(files.grad or files.bvec or image.path):
-            return table, table.scheme(options.b0_threshold, self.job.warn)
+            return table, table.scheme(options.b0_threshold, self.job.warn).repeated(image.echoes)
 
     def plan_image(self, path: Path, *, table: bool = False) -> None:
         """Check that an image, its sidecar and perhaps its tables can be written."""
-        endings = _BESIDE_AN_IMAGE if table else (".json",)
+        endings = () if names.is_mif(path) else _BESIDE_AN_IMAGE if table else (".json",)
         self.outputs.plan(path, *(names.beside(path, ending) for ending in endings))
 
     def sidecar_step(
@@ -194,13 +205,23 @@ class WorkflowContext:
         table: GradientTable | None = None,
         intent: tuple | None = None,
     ) -> None:
-        """Write an array of three or more axes, with its sidecar, on the grid of ``like``."""
+        """Write an array of three or more axes, with its sidecar, on the grid of ``like``.
+
+        A .mif holds its table and its sidecar's fields itself, and is the only file written.
+        """
+        compress = path.name.lower().endswith(".gz")
+        if names.is_mif(path):
+            rows = table.as_mrtrix(like.get_best_affine()) if table else None
+            header = mif.output_header(like, data, sidecar.nested, rows)
+            with self.outputs.open(path) as file:
+                nifti.write_voxels(file, header, data, self.job, compress=compress)
+            return
         with self.outputs.open(path) as file:
-            compress = path.name.lower().endswith(".gz")
             nifti.write_image(file, data, like, self.job, compress=compress, intent=intent)
         if table:
             self.write_table(path, table)
-        self.outputs.write_text(names.beside(path, ".json"), to_json(sidecar.fields))
+        fields = sidecar.nested if self._nest_steps else sidecar.fields
+        self.outputs.write_text(names.beside(path, ".json"), to_json(fields))
 
     def write_table(self, image: Path, table: GradientTable) -> None:
         """Write ``.bval`` and ``.bvec`` beside an image's name, or after a bare prefix."""

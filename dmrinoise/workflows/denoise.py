@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import pipeline
+from dmrinoise.core.echoes import unfold
 from dmrinoise.io.reading import errors_about
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import Noise
@@ -52,7 +53,7 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
         sidecar = series.record_step(parameters, noise, papers, findings.of_outcome(outcome))
         if outcome.dropouts:
             reporter.say(findings.describe_dropouts(outcome.dropouts))
-        result = data.reshape(image.shape)
+        result = unfold(data, image.shape)
         context.write_image(output, result, image.header, sidecar, table=series.table)
         write_sigma_and_report(series, options, sidecar, noise, original, data)
 

@@ -23,7 +23,8 @@ from dmrinoise.evaluation.residual import Residual, measure_residual
 from dmrinoise.evaluation.table import Figures, merge
 from dmrinoise.evaluation.truth import Truth, holds_signal
 from dmrinoise.io import companions, names
-from dmrinoise.io.gradients import fsl_to_scanner
+from dmrinoise.io.finder import TableFiles
+from dmrinoise.io.gradients import find_table, fsl_to_scanner
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError, errors_about
 from dmrinoise.io.sidecar import Sidecar
@@ -149,7 +150,8 @@ def _find_scheme(
                 f"has {image.volumes} volumes but {series[0].path} has {series[0].volumes}. "
                 "Give images of the same series.",
             )
-    owner = next((image for image in series if context.finder.tables(image.path).paths), series[0])
+    owners = [image for image in series if find_table(image, TableFiles(), context.finder).paths]
+    owner = (owners or series)[0]
     if found := context.read_table(owner, tables, required=False):
         return found[1]
     context.job.warn(

@@ -25,10 +25,11 @@ class UsageError(Exception):
 
 @dataclass(frozen=True)
 class RunOptions:
-    """How to run. None of these changes a result, so ``batch`` redoes no scan for them."""
+    """How to run. None changes a voxel, and ``batch`` redoes a scan only for ``nest_steps``."""
 
     threads: int | None = None
     force: bool = False
+    nest_steps: bool = False
 
 
 @dataclass(frozen=True)

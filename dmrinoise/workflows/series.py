@@ -60,6 +60,8 @@ class InputSeries:
         found = context.read_table(image, options.tables, required=needs_table)
         self.table = found[0] if found else None
         self.scheme = found[1] if found else None
+        if self.scheme is not None and (times := self.sidecar.echo_times(image.volumes)):
+            self.scheme = self.scheme.with_contrasts(np.array(times))
         self._fit_memory()
         mask = context.open_image(options.mask, "mask") if options.mask else None
         self._complex = self._open_complex()
@@ -75,12 +77,14 @@ class InputSeries:
 
     def _check_is_series(self) -> None:
         image = self.image
-        if image.volumes == 1 or max(image.shape[3:]) != image.volumes:
+        if image.volumes == 1 or image.volumes != image.echoes * next(
+            (n for n in image.shape[3:] if n > 1), 1
+        ):
             raise FileError(
                 image.path,
                 f"has {describe_shape(image.shape)} values, which is "
-                f"{'one 3-D volume' if image.volumes == 1 else 'more than four axes'}. "
-                "Give the whole 4-D diffusion series.",
+                f"{'one 3-D volume' if image.volumes == 1 else 'more than volumes and echoes'}. "
+                "Give the whole 4-D diffusion series, with any echoes on the fifth axis.",
             )
         named = named_part(image) == "phase"
         if (named or self.sidecar.is_phase) and not image.is_complex:

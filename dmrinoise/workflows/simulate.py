@@ -96,6 +96,8 @@ def _check_memory(grid: tuple[int, ...], volumes: int) -> None:
 def _own_series(context: WorkflowContext, path: Path, tables: TableOptions) -> _CleanSeries:
     image = context.open_image(path, "series")
     table, _ = context.read_table(image, tables, required=False) or (None, None)
+    if image.echoes > 1:
+        raise FileError(path, f"has {image.echoes} echoes. Give a clean series of one echo.")
     _check_memory(image.grid, image.volumes)
 
     def load() -> dict[str, np.ndarray]:

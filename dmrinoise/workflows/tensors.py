@@ -52,6 +52,10 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
     series = InputSeries(context, image, options.series, needs_table=True)
     scheme = series.scheme
     assert scheme is not None
+    if image.echoes > 1:
+        raise FileError(
+            image.path, f"has {image.echoes} echoes, which no one tensor fits. Give one echo."
+        )
     check_fittable(scheme)
 
     # Plan the outputs.
@@ -64,7 +68,8 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
     data = series.read()
     noise = pipeline.measure_noise(data, scheme, series.noise_options, job)
     tensors = method.apply(method.fit_field(data, scheme, noise, job), job, series.mask)
-    convention = Convention(request.tensors.tensor_format or "fsl", image.affine)
+    usual = "mrtrix" if names.is_mif(request.output) else "fsl"
+    convention = Convention(request.tensors.tensor_format or usual, image.affine)
     _say_what_was_filtered(context)
     parameters = _parameters(request, convention) | recorded_options(options)
     sidecar = series.record_step(parameters, noise, method.references)

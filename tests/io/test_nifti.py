@@ -236,7 +236,7 @@ PACKED = gzip.compress(GOOD)
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:0\n", "git lfs pull"),
         (b"/annex/objects/MD5E-s9--0.nii.gz\n", "datalad get"),
         (b"../../.git/annex/objects/Xx/Yy/MD5E-s9--0.nii.gz", "datalad get"),
-        (b"mrtrix image\ndim: 1,1,1\n", "mrconvert"),
+        (b"mrtrix image\ndim: 1,1,1\n", "truncated"),
         (bytes(128) + b"DICM" + bytes(500), "dcm2niix"),
         (nib.AnalyzeHeader().binaryblock, "Analyze"),
         (b"<html>Not found</html>", "not a NIfTI"),

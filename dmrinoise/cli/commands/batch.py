@@ -182,6 +182,7 @@ def _run(request: BatchRequest, console: Console) -> None:
 @option(Heading.MAIN, "--report", is_flag=True, help="Write a page for each scan, and index.html.")
 @options.threads
 @option(Heading.MAIN, "-f", "--force", is_flag=True, help="Redo the scans that are finished, too.")
+@options.nest_steps
 @options.messages
 def command(
     *,
@@ -198,6 +199,7 @@ def command(
     report: bool,
     threads: int | None,
     force: bool,
+    nest_steps: bool,
 ) -> BatchRequest:
     """Denoise every scan of a study.
 
@@ -213,7 +215,7 @@ def command(
     return BatchRequest(
         in_dir=in_dir,
         out_dir=out_dir,
-        method=_parse_method(method, method_options),
+        method=_parse_method(method, ("--nest-steps",) * nest_steps + method_options),
         participant_labels=participant_label + more_labels,
         glob=glob,
         shard=shard,

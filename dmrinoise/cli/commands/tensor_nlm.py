@@ -70,7 +70,7 @@ def _run(request: TensorRequest, console: Console) -> None:
     "--tensor-format",
     type=TENSOR_FORMAT,
     help="The convention of the output, and of a tensor input that does not show its own. "
-    "Default: the input's, or fsl for a series.",
+    "Default: the input's, or for a series fsl in NIfTI and mrtrix in a .mif.",
 )
 @option(
     Heading.MAIN,

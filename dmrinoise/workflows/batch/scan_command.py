@@ -14,6 +14,9 @@ from dmrinoise.io.sidecar import plain
 from dmrinoise.io.study import Entry
 from dmrinoise.workflows.requests import BatchRequest, RunOptions, TensorRequest
 
+# Options that the first release's records lack. Unless they are set, they must cause no rerun.
+_LATER = ("imaginary", "nest_steps")
+
 
 def _settings(*groups: Any) -> dict[str, Any]:
     """Each field of some nested dataclasses that bears on a result, in one flat dictionary."""
@@ -43,7 +46,8 @@ class ScanCommand:
         settings = _settings(request.method, request.options)
         if isinstance(request, TensorRequest):
             settings |= _settings(request.tensors)
-        del settings["imaginary"]  # never set in a batch, and earlier records do not have it
+        settings["nest_steps"] = request.options.run.nest_steps
+        settings = {key: value for key, value in settings.items() if value or key not in _LATER}
         self.summary = plain({"Version": __version__, "Options": settings})
 
     def inputs(self, entry: Entry) -> list[Path]:

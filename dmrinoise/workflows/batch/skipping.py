@@ -25,7 +25,7 @@ def _reason(batch: BatchRequest, image: Image, finder: Finder) -> str | None:
     if image.volumes == 1:
         return "is a single 3-D volume, and denoising needs several."
     named = request.options.series.tables
-    files = finder.tables(image.path, TableFiles(named.bval, named.bvec, named.grad))
+    files = gradients.find_table(image, TableFiles(named.bval, named.bvec, named.grad), finder)
     if not files.paths:
         if isinstance(request, TensorRequest) or request.method.needs_table:
             return f"has no bval and bvec, which {name} needs. --method lowrank does without."

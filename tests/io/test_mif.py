@@ -1,0 +1,222 @@
+"""The .mif reader and writer: against the format's rules, against MRtrix3, and under damage."""
+
+import gzip
+import io
+import itertools
+import subprocess
+from contextlib import suppress
+
+import nibabel as nib
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dmrinoise.core.job import Job
+from dmrinoise.errors import InputError
+from dmrinoise.io import gradients, mif, mif_text, nifti
+from dmrinoise.io.finder import TableFiles
+from dmrinoise.io.header import header_on_grid
+from dmrinoise.io.nifti import Image
+from dmrinoise.io.sidecar import Sidecar
+from tests.scans import needs, save
+
+TYPES = {"Int8": "i1", "UInt16BE": ">u2", "int32le": "<i4", "UInt64LE": "<u8", "Float64BE": ">f8"}
+VALUES = np.arange(120.0).reshape(2, 3, 4, 5)
+
+
+def by_the_rules(values, ranks=(0, 1, 2, 3), signs=(1, 1, 1, 1), kind="Int8", **changes):
+    """A file made voxel by voxel, from the strides as the format's documentation defines them."""
+    shape, stored = values.shape, np.zeros(values.size, TYPES[kind])
+    strides = [np.prod([n for n, r in zip(shape, ranks) if r < rank], dtype=int) for rank in ranks]  # noqa: B905
+    for index in np.ndindex(shape):
+        steps = [i if s > 0 else n - 1 - i for i, n, s in zip(index, shape, signs, strict=True)]
+        stored[np.dot(steps, strides)] = values[index]
+    keys = {
+        "dim": ",".join(map(str, shape)),
+        "vox": ",".join("2" * len(shape)),
+        "layout": ",".join(f"{'-+'[s > 0]}{r}" for r, s in zip(ranks, signs, strict=True)),
+        "datatype": kind,
+        "transform": "1,0,0,0,0,1,0,0,0,0,1,0",
+        "file": ". 512",
+    } | changes
+    lines = "".join(f"{key}: {value}\n" for key, value in keys.items() if value is not None)
+    return f"mrtrix image\n{lines}END\n".encode().ljust(512, b"\0") + stored.tobytes()
+
+
+def in_space(image):
+    """The values along right, anterior and superior, and their affine."""
+    canonical = nib.as_closest_canonical(nib.Nifti1Image(image.read(), image.affine))
+    return canonical.get_fdata(), canonical.affine
+
+
+@pytest.fixture(scope="module")
+def opened(tmp_path_factory):
+    path = tmp_path_factory.mktemp("mif") / "a.mif"
+
+    def open_(content):
+        path.write_bytes(content)
+        return Image.open(path)
+
+    return open_
+
+
+@given(st.data(), st.lists(st.integers(1, 3), min_size=3, max_size=5), st.sampled_from(list(TYPES)))
+def test_any_layout_type_and_scaling_puts_each_value_in_its_place(opened, data, shape, kind):
+    values = np.arange(np.prod(shape)).reshape(shape) % 127
+    ranks = data.draw(st.permutations(range(len(shape))))
+    signs = [data.draw(st.sampled_from([1, -1])) for _ in shape]
+    content = by_the_rules(values, ranks, signs, kind, scaling="-1,0.5")
+    found, affine = in_space(
+        opened(gzip.compress(content) if data.draw(st.booleans()) else content)
+    )
+    np.testing.assert_array_equal(found, values.reshape(*shape[:3], -1, order="F") / 2 - 1)
+    np.testing.assert_array_equal(affine, np.diag([2, 2, 2, 1]))
+
+
+def test_an_image_larger_than_a_slab(opened, monkeypatch):
+    monkeypatch.setattr(nifti, "_LARGEST_SLAB", 7)
+    image = opened(by_the_rules(VALUES, (2, 1, 3, 0), (1, -1, 1, -1)))
+    np.testing.assert_array_equal(in_space(image)[0], VALUES)
+
+
+def test_dos_line_ends_comments_and_capitals(opened):
+    content = by_the_rules(VALUES, dim=None, DIM="2,3,4,5 # voxels\n\n# note", Name="a: #1")
+    image = opened(content[:512].replace(b"\n", b"\r\n")[:512] + content[512:])
+    np.testing.assert_array_equal(image.read(), VALUES)
+    assert image.mif_header.fields == {"Name": "a: #1"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        *(({key: None}, f"no '{key}'") for key in ("dim", "vox", "layout", "datatype", "file")),
+        ({"dim": "2,0,4,5"}, "not a list of lengths"),
+        ({"dim": "2,3,4,5\ndim: 2,3,4"}, "several 'dim'"),
+        ({"dim": "2,3,4,6"}, "is truncated"),
+        ({"dim": "9999,9999,9999,5"}, "past the limit"),
+        ({"dim": "1," * 7 + "1"}, "8 axes"),
+        ({"vox": "2,nan,2,1"}, "not a voxel's size"),
+        ({"layout": "+0,+1,+1,+2"}, "4 axes in an order"),
+        ({"datatype": "Float16\x1b[2J"}, r"Float16\\x1b"),
+        ({"transform": "1,0,0,0"}, "not 12 numbers"),
+        ({"transform": "1,0,0,0," * 2 + "1,0,0,0"}, "does not place"),
+        ({"scaling": "0,inf"}, "offset and a factor"),
+        ({"file": ". 20"}, "past the header's end"),
+        ({"file": "other.dat 0"}, "another file.*mrconvert"),
+        ({"comments": "a\nno colon"}, "line 9, 'no colon'"),
+        ({"comments": "x" * 2**24}, "limit of 16 MB"),
+        ({"comments": "\n" * mif_text.MOST_LINES}, "200,000 lines"),
+        ({"dw_scheme": "0,0,1,1000"}, "1 rows for 5 volumes"),
+        ({"dw_scheme": "variable"}, "not rows of x, y, z and b"),
+        ({"DmrinoiseSteps": '{"Steps":[{'}, "-clear_property"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_broken_file_is_named_with_its_fault(opened, changes, message):
+    with pytest.raises(InputError, match=f"a.mif: .*{message}"):
+        image = opened(by_the_rules(VALUES, **changes))
+        Sidecar().under_header(image.mif_header.fields, image.path)
+        gradients.read_table(TableFiles(header=image.path), image)
+
+
+SOUND = by_the_rules(
+    VALUES, (2, 1, 3, 0), (1, -1, 1, 1), scaling="0,2", pe_scheme="0,1,0,0.05",
+    dw_scheme="\ndw_scheme: ".join(["0,0,1,1000"] * 5), PhaseEncodingDirection="j-",
+    DmrinoiseSteps='{"Steps":[{"Command":"gtv"}]}',
+)  # fmt: skip
+PIECES = [b",", b"\n", b"-", b"0", b"9" * 30, b"nan", b"e308", b"[", b"#", b"END\n", b"bit", b""]
+EDITS = st.tuples(
+    st.integers(0, 400), st.integers(0, 4), st.sampled_from(PIECES) | st.binary(max_size=3)
+)
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.lists(EDITS, max_size=3), st.none() | st.integers(0, len(SOUND)))
+def test_a_damaged_file_is_read_or_refused_and_nothing_else(opened, edits, length):
+    content = SOUND
+    for place, removed, piece in edits:
+        content = content[:place] + piece + content[place + removed :]
+    with suppress(InputError):
+        image = opened((content + bytes(12))[:length])
+        data = image.read()
+        assert data.shape == (*image.grid, image.volumes)
+        fields = Sidecar().under_header(image.mif_header.fields, image.path).nested
+        assert mif.output_header(image.header, data, fields, None).startswith(mif_text.MAGIC)
+        gradients.read_table(TableFiles(header=image.path), image)
+
+
+def written(values, affine, fields):
+    header = mif.output_header(header_on_grid(affine), values, fields, None)
+    nifti.write_voxels(file := io.BytesIO(), header, values, Job(), compress=False)
+    return file.getvalue()
+
+
+@given(
+    st.dictionaries(
+        st.text() | st.sampled_from(["dim", "File ", "END"]), st.text() | st.lists(st.text())
+    )
+)
+def test_no_field_can_change_the_image(opened, fields):
+    fields["comments"] = "a\nEND\nscaling: 0,2\rdim: 1"
+    np.testing.assert_array_equal(opened(written(VALUES, np.eye(4), fields)).read(), VALUES)
+
+
+def test_fields_come_back_along_the_same_axes(opened):
+    fields = {
+        "PhaseEncodingDirection": "i-", "SliceEncodingDirection": "k", "SliceTiming": [0, 0.5],
+        "pe_scheme": [[0, -1, 0, 0.05]] * 5, "ImageType": ["M", "ND"], "On": True, "ID": "007",
+        "GeneratedBy": {"Name": "é #1"},
+    }  # fmt: skip
+    for order, sign in itertools.product(itertools.permutations(range(3)), (1, -1)):
+        affine = np.diag([sign, 2, -3, 1])[:, [*order, 3]]
+        image = opened(written(VALUES, affine, fields))
+        assert image.mif_header.fields == fields
+        np.testing.assert_array_equal(image.affine, affine)
+        np.testing.assert_array_equal(image.read(), VALUES)
+
+
+def mrconvert(*arguments):
+    subprocess.run(["mrconvert", "-quiet", "-force", *map(str, arguments)], check=True)
+
+
+@needs("mrconvert")
+@pytest.mark.parametrize(
+    "options",
+    [
+        "a.mif -strides 3,-2,4,1 -datatype int16be",
+        "a.mif.gz -strides -2,3,-1,-4 -datatype uint8 -scaling -10,0.5",
+        "a.mif -strides 2,1,-3,4 -datatype cfloat64be -scaling 3,2",
+        "a.mif -strides 4,3,2,1 -datatype bit",
+        "a.mif.gz -datatype bit",
+    ],
+)
+def test_mrtrix_and_we_read_each_other(tmp_path, monkeypatch, options):
+    monkeypatch.chdir(tmp_path)
+    affine = nib.affines.from_matvec(
+        nib.eulerangles.euler2mat(1.3, 0.2, 2.9) * [2, 1.5, 3], [5, -70, 9]
+    )
+    values = np.random.default_rng(0).integers(0, 2 if "bit" in options else 100, (3, 5, 7, 3))
+    values = (
+        (values + 1j * values[::-1]).astype("c8") if "cfloat" in options else values.astype("f4")
+    )
+    original = Image.open(save(tmp_path / "in.nii", values, affine))
+    mrconvert("in.nii", *options.split())
+    image = Image.open(tmp_path / options.split()[0])
+    turned = image.along_axes_of(original)
+    np.testing.assert_array_equal(turned.read(part=np.real), values.real)
+    if image.is_complex:
+        np.testing.assert_array_equal(turned.read(part=np.imag), values.imag)
+    np.testing.assert_allclose(turned.affine, affine, atol=1e-4)
+
+    (tmp_path / "ours.mif").write_bytes(written(values, affine, {}))
+    mrconvert("ours.mif", "back.nii")
+    np.testing.assert_array_equal(nib.load("back.nii").dataobj, values)
+    np.testing.assert_allclose(nib.load("back.nii").affine, affine, atol=1e-4)
+
+
+@needs("mrconvert")
+def test_without_a_transform_the_image_lies_where_mrtrix_puts_it(opened, tmp_path):
+    image = opened(by_the_rules(VALUES, transform=None))
+    mrconvert(image.path, tmp_path / "a.nii")
+    np.testing.assert_allclose(image.affine, nib.load(tmp_path / "a.nii").affine)
