@@ -24,34 +24,34 @@ CPU_VARIABLES = (
     "OMP_NUM_THREADS",
 )
 _ROOT = Path("/")
-_MB, _GB = 2**20, 2**30
-_FLOAT32, _FLOAT64 = 4, 8
+_KB, _MB, _GB = 2**10, 2**20, 2**30
+_FLOAT32, _FLOAT64 = 4, 8  # bytes
 
 # What a run holds at its peak, from measured runs of every method. Figures that are too low let a
 # job be killed half way; figures that are too high refuse one that would fit.
 _LIBRARIES = 450 * _MB  # of address space alone, which only a ulimit counts
 _PROGRAM = 250 * _MB  # Python, its libraries and the compiler
 _PER_THREAD = 100 * _MB  # a batch of patches
-_COPIES_OF_SERIES = 2.2
+_COPIES_OF_SERIES = 2.2  # the scan, the estimate that a method makes of it, and some to spare
 _MAPS = 10  # 3-D images, such as σ and masks
 _MATRICES, _MATRICES_PER_THREAD = 24, 8  # volumes × volumes: covariances, their axes, angles
 
 
-def _text(path: Path) -> str:
+def _read_or_empty(path: Path) -> str:
     try:
         return path.read_text(errors="replace")
     except OSError:
         return ""
 
 
-def _positive(text: str | None) -> int | None:
-    """None for "max", -1 and the other ways to say that there is no limit."""
+def _parse_limit(text: str | None) -> int | None:
+    """A whole number above zero. None for "max", -1 and the other ways to say "no limit"."""
     return int(text) or None if text and re.fullmatch(r"\s*[0-9]{1,18}\s*", text) else None
 
 
 def _cgroups(controller: str, root: Path) -> Iterator[Path]:
     """This process's control groups (version 1 or 2) and those above them, which bind it too."""
-    for line in _text(root / "proc/self/cgroup").splitlines():
+    for line in _read_or_empty(root / "proc/self/cgroup").splitlines():
         _, controllers, group = [*line.split(":", 2), "", ""][:3]
         if not controllers or controller in controllers.split(","):
             mount = root / "sys/fs/cgroup" / (controller if controllers else "")
@@ -61,8 +61,10 @@ def _cgroups(controller: str, root: Path) -> Iterator[Path]:
 
 def _cpu_quotas(root: Path) -> Iterator[int]:
     for group in _cgroups("cpu", root):
-        version1 = [_text(group / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
-        quota, period = map(_positive, (_text(group / "cpu.max").split() + version1)[:2])
+        version1 = [_read_or_empty(group / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
+        quota, period = map(
+            _parse_limit, (_read_or_empty(group / "cpu.max").split() + version1)[:2]
+        )
         if quota and period:
             yield math.ceil(quota / period)
 
@@ -70,7 +72,7 @@ def _cpu_quotas(root: Path) -> Iterator[int]:
 def available_cpus(environment: Mapping[str, str] = os.environ, root: Path = _ROOT) -> int:
     """The least of the scheduler's allocation, the affinity mask and the cgroup's quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    allocated = [n for name in CPU_VARIABLES if (n := _positive(environment.get(name)))]
+    allocated = [n for name in CPU_VARIABLES if (n := _parse_limit(environment.get(name)))]
     return min([allowed or 1, *allocated[:1], *_cpu_quotas(root)])
 
 
@@ -89,8 +91,8 @@ def _slurm_limit(environment: Mapping[str, str]) -> _Limit | None:
     """
     if environment.get("SLURM_MEM_PER_NODE") == "0":  # all of the node
         return None
-    cpus = _positive(environment.get("SLURM_CPUS_ON_NODE")) or os.cpu_count() or 1
-    gpus = _positive(environment.get("SLURM_GPUS_ON_NODE")) or 0
+    cpus = _parse_limit(environment.get("SLURM_CPUS_ON_NODE")) or os.cpu_count() or 1
+    gpus = _parse_limit(environment.get("SLURM_GPUS_ON_NODE")) or 0
     limits = [
         _Limit(megabytes * count * _MB, f"Slurm's {flag}")
         for name, flag, count in (
@@ -98,7 +100,7 @@ def _slurm_limit(environment: Mapping[str, str]) -> _Limit | None:
             ("SLURM_MEM_PER_CPU", "--mem-per-cpu", cpus),
             ("SLURM_MEM_PER_GPU", "--mem-per-gpu", gpus),
         )
-        if count and (megabytes := _positive(environment.get(name)))
+        if count and (megabytes := _parse_limit(environment.get(name)))
     ]
     return max(limits, default=None)
 
@@ -109,14 +111,14 @@ def _process_limits(root: Path) -> Iterator[_Limit]:
         import resource
     except ImportError:
         return
-    status = _text(root / "proc/self/status")
+    status = _read_or_empty(root / "proc/self/status")
     for flag, kind, field in (
         ("-v", resource.RLIMIT_AS, "VmSize"),
         ("-d", resource.RLIMIT_DATA, "VmData"),
     ):
         if (size := resource.getrlimit(kind)[0]) > 0:
             mapped = re.search(rf"^{field}:\s*([0-9]+) kB", status, re.MULTILINE)
-            yield _Limit(size, f"ulimit {flag}", 1024 * int(mapped[1]) if mapped else 0)
+            yield _Limit(size, f"ulimit {flag}", _KB * int(mapped[1]) if mapped else 0)
 
 
 def _memory_limits(environment: Mapping[str, str], root: Path) -> Iterator[_Limit]:
@@ -125,7 +127,7 @@ def _memory_limits(environment: Mapping[str, str], root: Path) -> Iterator[_Limi
         yield _Limit(installed, "the machine's memory")
     for group in _cgroups("memory", root):
         for name in ("memory.max", "memory.limit_in_bytes"):
-            if size := _positive(_text(group / name)):
+            if size := _parse_limit(_read_or_empty(group / name)):
                 yield _Limit(size, "its cgroup's limit")
     yield from filter(None, [_slurm_limit(environment)])
     yield from _process_limits(root)

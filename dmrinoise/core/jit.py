@@ -1,4 +1,7 @@
-"""How kernels are compiled and cached. Kernels release the GIL; ``Job`` supplies the threads."""
+"""How kernels, the inner loops that numba turns into machine code, are compiled and cached.
+
+Kernels release the GIL; ``Job`` supplies the threads.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +23,11 @@ from numba.core import caching, codegen, event
 from dmrinoise import __version__
 
 # All of fastmath but the flags that assume there is no NaN or Inf.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
-_COMPILES = re.compile(rb"core\.jit import [^\n]*\b(kernel|helper)\b")
+_NUMBA_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
+_IMPORTS_A_COMPILER = re.compile(rb"core\.jit import [^\n]*\b(kernel|helper)\b")
+_OWNER_ONLY = 0o700  # a folder's permissions
+_GROUP_AND_OTHERS = 0o077
+_KEY_LENGTH = 12  # hexadecimal digits: too many for two states of the code to share by chance
 
 
 def _candidate_folders() -> Iterator[Path]:
@@ -34,9 +40,9 @@ def _candidate_folders() -> Iterator[Path]:
     with suppress(OSError, AttributeError):
         # A cache is code, so one in a shared folder must be ours alone.
         scratch = Path(tempfile.gettempdir()) / f"dmrinoise-cache-{os.getuid()}"
-        scratch.mkdir(mode=0o700, exist_ok=True)
+        scratch.mkdir(mode=_OWNER_ONLY, exist_ok=True)
         status = scratch.lstat()
-        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+        if status.st_uid == os.getuid() and not status.st_mode & _GROUP_AND_OTHERS:
             yield scratch
 
 
@@ -44,7 +50,7 @@ def _kernel_sources() -> Iterator[bytes]:
     """This file, and those of the package that import from it a way to compile."""
     yield Path(__file__).read_bytes()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if _COMPILES.search(source := path.read_bytes()):
+        if _IMPORTS_A_COMPILER.search(source := path.read_bytes()):
             yield source
 
 
@@ -60,7 +66,7 @@ def _cache_key() -> str:
     with suppress(OSError):
         for source in _kernel_sources():
             key.update(source)
-    return key.hexdigest()[:12]
+    return key.hexdigest()[:_KEY_LENGTH]
 
 
 @cache
@@ -101,7 +107,7 @@ class _OptionalCache(caching.FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use and keep the result on disk. Call it with one set of types only."""
-    compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_NUMBA_OPTIONS)(function)
     if folder := cache_folder():
         config: Any = numba.config
         previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
@@ -115,7 +121,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function for kernels of the same file to call; LLVM inlines it."""
     options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(**options, **_OPTIONS)(function)
+    return numba.njit(**options, **_NUMBA_OPTIONS)(function)
 
 
 @contextmanager

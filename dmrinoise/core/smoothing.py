@@ -6,11 +6,15 @@ from functools import lru_cache
 
 import numpy as np
 
-_REACH = 5  # standard deviations, past which a Gaussian counts as zero
+_REACH = 5  # standard deviations; there a Gaussian is 4e-6 of its peak, and counts as zero
 # Up to this length a matrix product is the quickest blur. Its memory grows with the square.
 _LONGEST_FOR_MATRIX = 512
 # Past this many weights a sum is too slow, and an FFT is used, which leaves rounding for zeros.
 _LONGEST_FOR_SUM = 2048
+# ``weighted_blur`` adds ever wider and fainter blurs, which matter only where the narrower ones
+# find no weight. The last is wider than this share of the image, so that ``_REACH`` spans it all.
+_WIDER_BY, _FAINTER_BY = 3, 100
+_WIDE_ENOUGH = 1 / 4
 
 
 def interpolate(field: np.ndarray, centres: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
@@ -43,7 +47,7 @@ def gaussian_matrix(length: int, width: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _kept_matrix(length: int, width: float, dtype: np.dtype) -> np.ndarray:
+def _cached_matrix(length: int, width: float, dtype: np.dtype) -> np.ndarray:
     return gaussian_matrix(length, width).astype(dtype)
 
 
@@ -51,7 +55,7 @@ def _blur_first_axis(field: np.ndarray, width: float) -> np.ndarray:
     """The field blurred along its first axis, which becomes its last."""
     length = len(field)
     if length <= _LONGEST_FOR_MATRIX:
-        return np.tensordot(field, _kept_matrix(length, width, field.dtype), axes=(0, 1))
+        return np.tensordot(field, _cached_matrix(length, width, field.dtype), axes=(0, 1))
     from scipy import ndimage  # slow to load, and no ordinary scan comes here
 
     half = np.trim_zeros(gaussian_weights(length, width))
@@ -77,6 +81,6 @@ def weighted_blur(values: np.ndarray, weights: np.ndarray, width: float) -> np.n
     while True:
         total += share * blur(weighted, width)
         weight += share * blur(weights, width)
-        if width > max(values.shape) / 4:
+        if width > _WIDE_ENOUGH * max(values.shape):
             return total / weight
-        width, share = 3 * width, share / 100
+        width, share = _WIDER_BY * width, share / _FAINTER_BY

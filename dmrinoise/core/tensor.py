@@ -18,7 +18,9 @@ MULTIPLICITY = np.where(DIAGONAL, 1.0, 2.0)  # how often each component occurs i
 IDENTITY = DIAGONAL.astype(np.float32)
 
 _UNIT = 1e-3  # the fit works in µm²/ms, where all seven unknowns are of order one
-_FAINTEST = 1e-3  # of a voxel's brightest sample: what a sample of zero or less counts as
+# A fit needs logarithms, so a sample counts as at least this share of its voxel's brightest. It is
+# the decay of free water at b = 2300; a lower share lets one sample of zero pull a fit further.
+_FAINTEST = 1e-3
 _COMPONENTS = 6
 _UNKNOWNS = _COMPONENTS + 1  # and log S₀
 # A table is refused if it magnifies noise this much. A lower limit would refuse poor tables that
@@ -42,7 +44,7 @@ def from_matrices(matrices: np.ndarray) -> np.ndarray:
 
 def rotate(tensors: np.ndarray, rotation: np.ndarray) -> np.ndarray:
     """R D Rᵀ: the tensors in the frame where a direction g has become R g."""
-    mixing = from_matrices(rotation @ to_matrices(np.eye(6)) @ rotation.T)
+    mixing = from_matrices(rotation @ to_matrices(np.eye(_COMPONENTS)) @ rotation.T)
     with np.errstate(invalid="ignore", over="ignore"):  # NaN and Inf pass through quietly
         return tensors @ mixing.astype(tensors.dtype)
 
@@ -84,7 +86,7 @@ def condition_number(scheme: Scheme) -> float:
 def check_fittable(scheme: Scheme) -> None:
     """Raise ``InputError`` unless the scheme determines a tensor and S₀."""
     # Jitter in the b-values would make a lone shell look like several.
-    steady = Scheme(scheme.shell_bvals, scheme.bvecs).subset(
+    without_jitter = Scheme(scheme.shell_bvals, scheme.bvecs).subset(
         np.flatnonzero(~scheme.is_directionless)
     )
     if condition_number(scheme) > _WORST_CONDITION:
@@ -97,7 +99,7 @@ def check_fittable(scheme: Scheme) -> None:
             "a tensor cannot be fitted to one shell without a b0 volume. Join the b0 volumes to "
             "the series, or raise the b0 threshold if they are there with a b-value above it."
         )
-    design = _design(steady)
+    design = _design(without_jitter)
     if len(design) < _UNKNOWNS or np.linalg.cond(design / np.abs(design).max(0)) > _WORST_CONDITION:
         raise InputError(
             "the gradient table cannot tell the tensor from the unweighted signal. Join a b0 "
@@ -124,19 +126,19 @@ def _factorise(packed: np.ndarray, n: int, factor: np.ndarray) -> None:
 
 
 @kernel
-def _solve_normal_equations(packed: np.ndarray, sides: np.ndarray) -> None:
+def _solve_normal_equations(packed: np.ndarray, right_sides: np.ndarray) -> None:
     """Replace each right-hand side (N, 7) by its solution."""
     factor = np.zeros((_UNKNOWNS, _UNKNOWNS))
-    for n in range(len(sides)):
+    for n in range(len(right_sides)):
         _factorise(packed, n, factor)
         for i in range(_UNKNOWNS):
             for k in range(i):
-                sides[n, i] -= factor[i, k] * sides[n, k]
-            sides[n, i] *= factor[i, i]
+                right_sides[n, i] -= factor[i, k] * right_sides[n, k]
+            right_sides[n, i] *= factor[i, i]
         for i in range(_UNKNOWNS - 1, -1, -1):
             for k in range(i + 1, _UNKNOWNS):
-                sides[n, i] -= factor[k, i] * sides[n, k]
-            sides[n, i] *= factor[i, i]
+                right_sides[n, i] -= factor[k, i] * right_sides[n, k]
+            right_sides[n, i] *= factor[i, i]
 
 
 @kernel
@@ -202,6 +204,7 @@ def _fit_logs(
         coefficients[gaps] = _weighted_fit(logs[gaps], known[gaps].astype(float), design)
     if not weighted:
         return coefficients
+    # The log of a signal S has variance σ² / S², so S² is its weight.
     predicted = (coefficients @ design.T).astype(np.float32).clip(np.log(_FAINTEST), 0)
     return _weighted_fit(logs, (np.exp(2 * predicted) * known).astype(float), design)
 
@@ -216,15 +219,16 @@ def fit_rows(
     rows[~known] = 0
     brightest = rows.max(1)
     # Gaps may leave a voxel one shell only, whose jitter must not pass for a second b-value.
-    levels = np.where(scheme.is_b0, 0, scheme.shell_bvals)[used]
-    on_level = (levels[:, None] == np.unique(levels)).astype(np.float32)
-    lit = np.flatnonzero((brightest > 0) & (np.count_nonzero(known @ on_level, axis=1) > 1))
-    logs = np.log(np.maximum(rows[lit] / brightest[lit, None], _FAINTEST)).astype(float)
-    coefficients = np.nan_to_num(_fit_logs(logs, known[lit], _design(scheme)[used], weighted))
-    tensors, s0 = np.zeros((len(rows), 6), np.float32), np.zeros(len(rows), np.float32)
-    tensors[lit] = _UNIT * coefficients[:, :_COMPONENTS]
-    gain = np.exp(coefficients[:, -1].clip(max=-np.log(_FAINTEST)))
-    s0[lit] = brightest[lit] * gain * coefficients.any(1)
+    bvals = np.where(scheme.is_b0, 0, scheme.shell_bvals)[used]
+    on_shell = (bvals[:, None] == np.unique(bvals)).astype(np.float32)
+    fittable = np.flatnonzero((brightest > 0) & (np.count_nonzero(known @ on_shell, axis=1) > 1))
+    logs = np.log(np.maximum(rows[fittable] / brightest[fittable, None], _FAINTEST)).astype(float)
+    coefficients = np.nan_to_num(_fit_logs(logs, known[fittable], _design(scheme)[used], weighted))
+    tensors = np.zeros((len(rows), _COMPONENTS), np.float32)
+    s0 = np.zeros(len(rows), np.float32)
+    tensors[fittable] = _UNIT * coefficients[:, :_COMPONENTS]
+    s0_over_brightest = np.exp(coefficients[:, -1].clip(max=-np.log(_FAINTEST)))
+    s0[fittable] = brightest[fittable] * s0_over_brightest * coefficients.any(1)
     return tensors, s0
 
 
@@ -244,13 +248,14 @@ def fit_tensors(
     """
     check_fittable(scheme)
     samples = series.reshape(-1, series.shape[-1])
-    tensors, s0 = np.zeros((len(samples), 6), np.float32), np.zeros(len(samples), np.float32)
+    tensors = np.zeros((len(samples), _COMPONENTS), np.float32)
+    s0 = np.zeros(len(samples), np.float32)
 
     def fit(chunk: slice) -> None:
         tensors[chunk], s0[chunk] = fit_rows(samples[chunk], scheme, weighted=weighted)
 
     job.map(fit, chunks(*samples.shape), "Fitting tensors")
-    return tensors.reshape(*series.shape[:-1], 6), s0.reshape(series.shape[:-1])
+    return tensors.reshape(*series.shape[:-1], _COMPONENTS), s0.reshape(series.shape[:-1])
 
 
 @helper
@@ -308,7 +313,8 @@ def eigensystem(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The vectors are columns: the principal direction is ``vectors[..., :, 0]``. A tensor that
     holds NaN or Inf gets NaN.
     """
-    rows = np.require(tensors, np.float32, ["C", "W", "A", "E"]).reshape(-1, 6)
+    # Contiguous, writable, aligned and a plain array: for any other kind numba compiles again.
+    rows = np.require(tensors, np.float32, ["C", "W", "A", "E"]).reshape(-1, _COMPONENTS)
     values, vectors = np.empty((len(rows), 3), np.float32), np.empty((len(rows), 3, 3), np.float32)
     _diagonalise(rows, values, vectors)
     return values.reshape(*tensors.shape[:-1], 3), vectors.reshape(*tensors.shape[:-1], 3, 3)
@@ -325,6 +331,6 @@ def fractional_anisotropy(values: np.ndarray) -> np.ndarray:
     """FA (...) of eigenvalues (..., 3). Negative ones count as zero, so it lies in [0, 1]."""
     values = np.maximum(values, 0)
     largest = values.max(-1, keepdims=True)
-    shape = np.divide(values, largest, out=np.ones_like(values), where=largest != 0)
+    relative = np.divide(values, largest, out=np.ones_like(values), where=largest != 0)
     # FA² = 3/2 Σ(λ − mean)² / Σλ², and that sum of squares is 3 times the variance.
-    return np.sqrt((3 / 2 * 3 * shape.var(-1) / (shape**2).sum(-1)).clip(max=1))
+    return np.sqrt((3 / 2 * 3 * relative.var(-1) / (relative**2).sum(-1)).clip(max=1))

@@ -7,13 +7,15 @@ import numpy as np
 from dmrinoise.core.job import Job
 from dmrinoise.core.tensor import eigensystem, fractional_anisotropy
 
-MAPS = {"FA": (), "MD": (), "AD": (), "RD": (), "V1": (3,), "colorFA": (3,)}  # shape in a voxel
+# Each map's shape within a voxel. MD, AD and RD are the mean, axial and radial diffusivity, and V1
+# is the principal direction.
+MAPS = {"FA": (), "MD": (), "AD": (), "RD": (), "V1": (3,), "colorFA": (3,)}
 
 
 def tensor_maps(
     tensors: np.ndarray, vector_frame: np.ndarray, colour_frame: np.ndarray, job: Job
 ) -> dict[str, np.ndarray]:
-    """Each of ``MAPS`` for tensors (X, Y, Z, 6); zero where the tensor is.
+    """Each of ``MAPS`` for tensors (X, Y, Z, 6); zero wherever the tensor is zero.
 
     The frames are (3, 3) matrices that turn the principal direction, for V1 and for its colour.
     """

@@ -13,7 +13,11 @@ from dmrinoise.core.planes import PlaneSums, PlaneWriter
 from dmrinoise.core.simd import LANES
 
 Size = tuple[int, ...]
-_TILE_BYTES = 80 * 2**20  # for one thread
+# What one thread's tile may take. It must stay within the share that ``resources.memory_needed``
+# allows a thread. Smaller tiles spend more of their time on their margins.
+_TILE_BYTES = 80 * 2**20
+_TILE_SIZES = ((8, 32, 16), (8, 32, 8), (8, 16, 8), (4, 16, 8), (4, 16, 4))  # the first that fits
+_FLOAT32_BYTES = 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Tile:
 
     @property
     def _padded(self) -> Size:
+        """The size with the margin, and with y rounded up to whole SIMD vectors."""
         x, y, z = self.size
         return tuple(n + 2 * m for n, m in zip((x, y + -y % LANES, z), self.margin, strict=True))
 
@@ -76,6 +81,7 @@ class Tile:
         return block
 
     def cut_map(self, values: np.ndarray) -> np.ndarray:
+        """As ``cut``, for a single image (X, Y, Z)."""
         return self.cut(values[..., None])[0]
 
 
@@ -91,9 +97,10 @@ def forward_steps(radius: int, shape: Size) -> list[Size]:
 
 
 def _spans(length: int, side: int, unit: int, overlap: int) -> list[tuple[int, int]]:
+    """(start, size) of even pieces that cover an axis: at most ``side``, in whole ``unit``s."""
     count = max(-(-(length - overlap) // (side - overlap)), 1)
-    even = -(-(length - overlap) // count) + overlap
-    side = even + -even % unit
+    even_side = -(-(length - overlap) // count) + overlap
+    side = even_side + -even_side % unit
     starts = range(0, max(length - overlap, 1), side - overlap) if count > 1 else [0]
     return [(start, min(side, length - start)) for start in starts]
 
@@ -101,10 +108,10 @@ def _spans(length: int, side: int, unit: int, overlap: int) -> list[tuple[int, i
 def tiles_of(valid: np.ndarray, floats_per_voxel: int, margin: int, overlap: int = 0) -> list[Tile]:
     """Tiles as large as a thread's memory allows, whose boxes cover every valid voxel."""
     margins = tuple(min(margin, length - 1) for length in valid.shape)
-    for size in ((8, 32, 16), (8, 32, 8), (8, 16, 8), (4, 16, 8), (4, 16, 4)):
+    for size in _TILE_SIZES:
         sides = size[0] + overlap, size[1], size[2] + overlap
         padded = np.minimum(sides, valid.shape) + 2 * np.array(margins)
-        if 4 * floats_per_voxel * padded.prod() <= _TILE_BYTES:
+        if _FLOAT32_BYTES * floats_per_voxel * padded.prod() <= _TILE_BYTES:
             break
     axes = zip(valid.shape, sides, (1, LANES, 1), strict=True)
     tiles = []

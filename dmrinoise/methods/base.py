@@ -21,7 +21,7 @@ class Method(ABC):
     the data, and the choice is entered in ``job.resolved`` under the parameter's name.
     """
 
-    needs_table: ClassVar[bool] = True
+    needs_table: ClassVar[bool] = True  # whether it uses the gradient directions
     signed: ClassVar[bool] = False  # whether magnitude data may come out negative
 
     @property
@@ -36,7 +36,7 @@ class Method(ABC):
 
     @property
     def flags(self) -> list[str]:
-        """The options that differ from their defaults, and so could be to blame for a result."""
+        """The options that differ from their defaults, and so could have spoilt a result."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         changed = [field for field in fields if getattr(self, field.name) != field.default]
         return [

@@ -14,7 +14,7 @@ from dmrinoise.noise.transform import gaussianise
 
 @dataclass(frozen=True)
 class Transform(Method):
-    """Makes the noise Gaussian and takes out its floor; removes none of it."""
+    """Makes the noise Gaussian and removes its floor (Rician bias). The noise itself stays."""
 
     needs_table = False
     signed = True

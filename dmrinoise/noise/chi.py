@@ -1,4 +1,8 @@
-"""Moments of the magnitude of a signal received on N channels (noncentral χ), in units of σ."""
+"""Moments of the magnitude of a signal received on N channels (noncentral χ), in units of σ.
+
+``snr`` is the true signal η. ξ is the magnitude's variance (Koay and Basser 2006). Each channel
+adds a real and an imaginary part of unit variance, so the mean squared magnitude is η² + 2N.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,10 @@ from scipy import special
 
 from dmrinoise.core.jit import kernel
 
-_TABLE = 1024
+_TABLE_STEPS = 1024  # the curves are nearly straight, and are interpolated linearly between these
+# The mean magnitude is an integral over log t, whose integrand falls as exp(−|log t| / 2). At this
+# reach that is 1e-13. It is smooth, so a plain sum in coarse steps is accurate.
+_LOG_REACH, _LOG_STEP = 60, 0.5
 
 
 def noise_floor(coils: float) -> float:
@@ -20,11 +27,14 @@ def noise_floor(coils: float) -> float:
 
 def _exact_variance(snr: np.ndarray, coils: float) -> np.ndarray:
     """Koay and Basser's ξ. The mean is an integral over the squared magnitude's Laplace
-    transform, since scipy's ₁F₁ in their formula overflows with many coils."""
-    power, step = snr**2 + 2 * coils, 0.5
-    t = np.exp(np.arange(-60, 60, step))[:, None] / power
+    transform, since scipy's ₁F₁ in their formula overflows with many coils:
+
+    E[m] = ∫ (1 − E[exp(−t m²)]) / √t  d(log t) / 2√π.
+    """
+    power = snr**2 + 2 * coils
+    t = np.exp(np.arange(-_LOG_REACH, _LOG_REACH, _LOG_STEP))[:, None] / power
     complement = -np.expm1(-coils * np.log1p(2 * t) - snr**2 * t / (1 + 2 * t))
-    mean = (complement / np.sqrt(t)).sum(0) * step / (2 * np.sqrt(np.pi))
+    mean = (complement / np.sqrt(t)).sum(0) * _LOG_STEP / (2 * np.sqrt(np.pi))
     return power - mean**2
 
 
@@ -33,8 +43,8 @@ def magnitude_variance(snr: ArrayLike, coils: float) -> np.ndarray:
     signal = np.asarray(snr, dtype=np.float64)
     if not coils:
         return np.ones_like(signal)
-    power, variance = _variance_by_power(coils)
-    return np.interp(2 * coils / (signal**2 + 2 * coils), power, variance)
+    share, variance = _variance_by_noise_share(coils)
+    return np.interp(2 * coils / (signal**2 + 2 * coils), share, variance)
 
 
 def mean_magnitude(snr: ArrayLike, coils: float) -> np.ndarray:
@@ -46,30 +56,34 @@ def mean_magnitude(snr: ArrayLike, coils: float) -> np.ndarray:
 
 
 @lru_cache(64)
-def _variance_by_power(coils: float) -> tuple[np.ndarray, np.ndarray]:
+def _variance_by_noise_share(coils: float) -> tuple[np.ndarray, np.ndarray]:
     """ξ against the noise's share of the second moment, in which it is nearly linear."""
-    share = np.linspace(0, 1, _TABLE + 1)
+    share = np.linspace(0, 1, _TABLE_STEPS + 1)
     snr = np.sqrt(2 * coils * (1 / share[1:] - 1))
     return share, np.concatenate([[1], _exact_variance(snr, coils)])
 
 
 @kernel
 def _look_up(levels: np.ndarray, floor: float, table: np.ndarray, values: np.ndarray) -> None:
-    reach = np.float32(_TABLE * floor)
+    reach = np.float32(_TABLE_STEPS * floor)
     for i in range(len(levels)):
-        position = reach / levels[i] if levels[i] > floor else np.float32(_TABLE)
+        position = reach / levels[i] if levels[i] > floor else np.float32(_TABLE_STEPS)
         low = np.uint32(position)
         values[i] = table[low, 0] + (position - np.float32(low)) * table[low, 1]
 
 
 class LevelCurve:
-    """A function of a level that settles far above a floor, and is constant below the floor."""
+    """A function of a level that settles far above a floor, and is constant below the floor.
+
+    It is kept as a table of values and slopes over floor / level, which runs from 0 to 1.
+    """
 
     def __init__(self, levels: np.ndarray, values: np.ndarray, limit: float) -> None:
         """``levels`` rise from the floor; ``limit`` is the value at infinity."""
         self._floor = float(levels[0])
-        closeness = np.append(self._floor / levels, 0)[::-1]
-        table = np.interp(np.arange(_TABLE + 2) / _TABLE, closeness, np.append(values, limit)[::-1])
+        floor_over_level = np.append(self._floor / levels, 0)[::-1]
+        steps = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
+        table = np.interp(steps, floor_over_level, np.append(values, limit)[::-1])
         self._table = np.stack([table[:-1], np.diff(table)], axis=1).astype(np.float32)
 
     def __call__(self, level: ArrayLike) -> np.ndarray:
@@ -81,8 +95,8 @@ class LevelCurve:
 
 @lru_cache(64)
 def _variance_by_mean(coils: float) -> LevelCurve:
-    share, variance = (column[:0:-1] for column in _variance_by_power(coils))
-    return LevelCurve(np.sqrt(2 * coils / share - variance), variance, 1)
+    share, variance = (column[:0:-1] for column in _variance_by_noise_share(coils))
+    return LevelCurve(np.sqrt(2 * coils / share - variance), variance, limit=1)
 
 
 def variance_at_mean(mean: ArrayLike, coils: float) -> np.ndarray:

@@ -11,16 +11,20 @@ from dmrinoise.core.patches import Filtered, Patches, box, gather
 from dmrinoise.core.scan import Scan
 from dmrinoise.noise.correlation import independent_share
 
+# Patches of 5³ voxels, as in MP-PCA (Veraart et al. 2016). Larger ones tell weak components from
+# noise better, but mix more kinds of tissue.
 _SIDE = 5
-_STRIDE = 3
+_STRIDE = 3  # voxels between patches. Closer ones average more estimates, and take longer
 
 
 def optimal_gain(values: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     """The factor on each component that minimises the squared error.
 
     ``values`` are eigenvalues of the sample covariance at unit noise; ``ratio`` is columns / rows.
+    A component below the Marchenko-Pastur edge, the most that noise alone gives, is dropped.
     """
-    above = np.maximum(values, (1 + np.sqrt(ratio)) ** 2)
+    noise_edge = (1 + np.sqrt(ratio)) ** 2
+    above = np.maximum(values, noise_edge)
     gain = np.sqrt(np.maximum((1 - (ratio + 1) / above) ** 2 - 4 * ratio / above**2, 0))
     return np.where(values < above, 0, gain)
 
@@ -35,12 +39,14 @@ def shrink(series: np.ndarray, scan: Scan, correlation: np.ndarray, job: Job) ->
 
     def filtered(voxels: np.ndarray) -> Filtered:
         blocks, means = gather(series, voxels, columns)
+        # Taking out the patch's mean costs one row.
         rows = np.maximum((voxels >= 0).sum(1, keepdims=True) - 1, 1)
         values, axes = principal_axes(blocks, noise=voxels.shape[1])
         gain = optimal_gain(values / rows, columns / (rows * independent)).astype(np.float32)
         rank = max(np.count_nonzero(gain, axis=1).max(), 1)
         scores = blocks @ axes[:, :rank].transpose(0, 2, 1)
         blocks = scores @ (axes[:, :rank] * gain[:, :rank, None])
+        # Where patches overlap, one that keeps less noise counts for more.
         return Filtered(blocks, means, rows[:, 0] / (1 + gain.sum(1)))
 
     def write_plane(x: int, plane: np.ndarray) -> None:

@@ -1,4 +1,9 @@
-"""Non-local means in x-q space (Chen et al. 2016 and 2019), as published and guided."""
+"""Non-local means in x-q space (Chen et al. 2016 and 2019): x is a voxel, q a diffusion encoding.
+
+``method`` holds the parameters, and ``moments`` describes a patch in q-space. The default variant,
+"guided", hands ``features`` to ``methods/steps``. The published ones run ``filters``, whose inner
+loops are in ``matching``.
+"""
 
 from dmrinoise.methods.xqnlm.method import XqNlm
 

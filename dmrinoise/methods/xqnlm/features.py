@@ -16,7 +16,10 @@ from dmrinoise.methods.xqnlm.filters import Settings
 # so that three voxels' worth fit one SIMD vector.
 _PER_PATCH = 2
 _PER_VOXEL = 4
+# The components are learnt from a sample of the brighter voxels. A larger one only costs time.
+_BRIGHTEST_SHARE = 0.5
 _VOXELS_SAMPLED = 2048
+_PATCHES_PER_VOXEL = 16  # the most, on average, that go into the components of one patch
 _VOXELS_AT_ONCE = 1008  # not a power of two, or the volumes would fight for one cache set
 
 
@@ -42,12 +45,14 @@ def match_in_q_space(scan: Scan, estimate: np.ndarray, settings: Settings, job: 
     weighted, table = np.flatnonzero(scan.table.is_weighted), scan.table
     scheme = table.subset(weighted)
     moments, prior = settings.moments(scheme, centred=False), settings.prior(scheme)
-    voxels = sample_voxels(scan.brightest(0.5), len(table) * moments.count // 16, _VOXELS_SAMPLED)
+    floats_per_voxel = len(table) * moments.count // _PATCHES_PER_VOXEL
+    voxels = sample_voxels(scan.brightest(_BRIGHTEST_SHARE), floats_per_voxel, _VOXELS_SAMPLED)
     sample = _as_block(rows_at(estimate, voxels)[:, weighted])
-    sizes = moments.features(sample)[..., : len(voxels)]
-    per_patch = _leading_axes(np.hstack(list(sizes[..., :: -(-len(sizes) // 16)])), _PER_PATCH)
+    magnitudes = moments.features(sample)[..., : len(voxels)]
+    voxel_step = -(-len(weighted) // _PATCHES_PER_VOXEL)
+    per_patch = _leading_axes(np.hstack(list(magnitudes[..., ::voxel_step])), _PER_PATCH)
     pooling = np.kron(prior / prior.sum(1, keepdims=True), np.eye(len(per_patch)))
-    pooled = pooling @ (per_patch @ sizes).reshape(len(pooling), -1)
+    pooled = pooling @ (per_patch @ magnitudes).reshape(len(pooling), -1)
     # Features are scaled so that their squared distance is a mean over the volumes.
     per_voxel = (_leading_axes(pooled, _PER_VOXEL) @ pooling / len(weighted) ** 0.5).astype("f4")
     b0_share = (table.is_b0 / max(table.is_b0.sum(), 1) / len(weighted) ** 0.5).astype("f4")

@@ -14,8 +14,12 @@ from dmrinoise.methods.xqnlm.matching import weighted_sums
 from dmrinoise.methods.xqnlm.moments import PatchMoments
 
 _STAGE = "Matching in x-q space"
-_LEAST_PRIOR = 0.05  # shells further apart cost a third more time and change 0.02 dB
-_B0_BETA = 1.0  # Coupé et al. 2008, for spatial patches
+# Shells whose weight on each other is below this are not searched. Searching them took a third more
+# time, and moved the PSNR on three shells by 0.02 dB.
+_LEAST_PRIOR = 0.05
+_B0_BETA = 1.0  # β of Coupé et al. 2008, for spatial patches
+_SPARE_FLOATS = 8  # that a tile needs for each sample beside its features: values, sums and copies
+_LEAST_WEIGHT = np.float32(1e-30)  # a voxel without data has none, and must not divide by zero
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Settings:
 
     @property
     def h(self) -> float:
+        """The bandwidth √(2β|M|), in σ. There are |M| = (2m + 1)² moments up to order m."""
         return float(np.sqrt(2 * self.beta) * (2 * self.order + 1))
 
     def moments(self, scheme: Scheme, *, centred: bool) -> PatchMoments:
@@ -52,14 +57,13 @@ class Settings:
 
 def _average(sums: np.ndarray, volumes: int, level: np.ndarray | float, coils: float) -> np.ndarray:
     """The weighted mean of level + value; for magnitudes, the unbiased estimate (2016, Eq. 8)."""
-    weights, first = (
-        np.maximum(sums[..., :volumes], np.float32(1e-30)),
-        sums[..., volumes : 2 * volumes],
-    )
+    weights, values, squares = np.split(sums, [volumes, 2 * volumes], axis=-1)
+    weights = np.maximum(weights, _LEAST_WEIGHT)
     if not coils:
-        return level + first / weights
-    square = level**2 + (2 * level * first + sums[..., 2 * volumes :]) / weights
-    return np.sqrt(np.maximum(square - np.float32(2 * coils), 0))
+        return level + values / weights
+    mean_square = level**2 + (2 * level * values + squares) / weights
+    noise_power = np.float32(2 * coils)
+    return np.sqrt(np.maximum(mean_square - noise_power, 0))
 
 
 def filter_weighted(
@@ -76,14 +80,14 @@ def filter_weighted(
         features = moments.features(block)
         if compensated:
             block -= moments.means @ block
-        sharpness = tile.cut_map(scan.valid) / np.float32(settings.h**2)
-        return weighted_sums(tile, steps, block, features, sharpness, prior, squares=coils > 0)
+        inverse_h2 = tile.cut_map(scan.valid) / np.float32(settings.h**2)
+        return weighted_sums(tile, steps, block, features, inverse_h2, prior, squares=coils > 0)
 
     def write_plane(x: int, sums: np.ndarray) -> None:
         level = scan.data[x][..., volumes] @ moments.means.T if compensated else 0.0
         scan.data[x][..., volumes] = _average(sums, len(volumes), level, coils)
 
-    tiles = tiles_of(scan.valid, len(volumes) * (moments.count + 8), radius)
+    tiles = tiles_of(scan.valid, len(volumes) * (moments.count + _SPARE_FLOATS), radius)
     add_tiles(tiles, scan.valid.shape, contribution, write_plane, job, _STAGE)
 
 
@@ -99,11 +103,12 @@ def filter_b0(scan: Scan, settings: Settings, job: Job, *, coils: float) -> None
         features = np.empty((len(volumes), len(patch), len(present)), np.float32)
         for f, step in enumerate(tile.offsets(patch)):
             features[:, f] = np.where(np.roll(present, -step), np.roll(block, -step, axis=1), block)
-        sharpness, prior = present / np.float32(2 * _B0_BETA * len(patch)), np.eye(len(volumes))
-        return weighted_sums(tile, steps, block, features, sharpness, prior, squares=coils > 0)
+        inverse_h2 = present / np.float32(2 * _B0_BETA * len(patch))
+        prior = np.eye(len(volumes))  # each volume is matched with itself only
+        return weighted_sums(tile, steps, block, features, inverse_h2, prior, squares=coils > 0)
 
     def write_plane(x: int, sums: np.ndarray) -> None:
         scan.data[x][..., volumes] = _average(sums, len(volumes), 0.0, coils)
 
-    tiles = tiles_of(scan.valid, len(volumes) * (len(patch) + 8), radius + 1)
+    tiles = tiles_of(scan.valid, len(volumes) * (len(patch) + _SPARE_FLOATS), radius + 1)
     add_tiles(tiles, scan.valid.shape, contribution, write_plane, job, "Matching the b0 volumes")

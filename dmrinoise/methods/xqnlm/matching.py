@@ -10,7 +10,7 @@ from dmrinoise.core.jit import helper, kernel
 from dmrinoise.core.simd import LANES, exp_negative, load, splat, store
 from dmrinoise.core.tiles import Size, Tile
 
-_FAR = np.float32(1e15)  # a feature that nothing matches
+_FAR = np.float32(1e15)  # a feature that nothing matches, and whose square float32 still holds
 _AT_ONCE = 4  # neighbours that share each load of the reference's features
 
 
@@ -18,6 +18,7 @@ _AT_ONCE = 4  # neighbours that share each load of the reference's features
 def _distances(
     features: np.ndarray, own: int, other: int, steps: np.ndarray, distances: np.ndarray
 ) -> None:
+    """Squared distances from the features at ``own`` to those at each step from ``other``."""
     count, length = features.shape[1:]
     for s in range(0, len(steps), _AT_ONCE):
         a, b, c, d = splat(0), splat(0), splat(0), splat(0)
@@ -36,7 +37,8 @@ def _distances(
 
 
 @helper
-def _add(sums: np.ndarray, at: int, weight: Any, first: Any, second: Any) -> None:
+def _add_to_sums(sums: np.ndarray, at: int, weight: Any, first: Any, second: Any) -> None:
+    """Add to Σw, to Σw·value (``first``) and, if it is kept, to Σw·value² (``second``)."""
     size = sums[0].size
     store(sums, at, load(sums, at) + weight)
     store(sums, at + size, load(sums, at + size) + first)
@@ -48,7 +50,7 @@ def _add(sums: np.ndarray, at: int, weight: Any, first: Any, second: Any) -> Non
 def _accumulate(
     values: np.ndarray,
     features: np.ndarray,
-    sharpness: np.ndarray,
+    inverse_h2: np.ndarray,
     prior: np.ndarray,
     vectors: np.ndarray,
     steps: np.ndarray,
@@ -66,19 +68,22 @@ def _accumulate(
                 _distances(
                     features, k * count * length + at, n * count * length + at, steps, distances
                 )
-                own, scale = load(values, k * length + at), load(sharpness, at)
+                own, own_inverse_h2 = load(values, k * length + at), load(inverse_h2, at)
                 weights = splat(k == n)
                 first, second = weights * own, weights * own * own
+                # Within one voxel, a pair of volumes is weighed only when n > k.
                 for s in order[: len(order) - (n <= k)]:
                     there = at + steps[s]
-                    distance = load(distances, s * LANES) * (scale + load(sharpness, there))
+                    distance = load(distances, s * LANES) * (
+                        own_inverse_h2 + load(inverse_h2, there)
+                    )
                     weight = exp_negative(distance * 0.5) * prior[k, n]
                     other = load(values, n * length + there)
                     weights += weight
                     first += weight * other
                     second += weight * other * other
-                    _add(sums, n * length + there, weight, weight * own, weight * own * own)
-                _add(sums, k * length + at, weights, first, second)
+                    _add_to_sums(sums, n * length + there, weight, weight * own, weight * own * own)
+                _add_to_sums(sums, k * length + at, weights, first, second)
 
 
 def weighted_sums(
@@ -86,7 +91,7 @@ def weighted_sums(
     steps: list[Size],
     values: np.ndarray,
     features: np.ndarray,
-    sharpness: np.ndarray,
+    inverse_h2: np.ndarray,
     prior: np.ndarray,
     *,
     squares: bool = False,
@@ -94,11 +99,11 @@ def weighted_sums(
     """A tile's part in Σw, Σw·value and, if asked, Σw·value², one after the other as channels.
 
     w = prior[k, n] · exp(−|difference of features|² / h²), with ``prior`` symmetric and 1 / h² the
-    mean of the two voxels' ``sharpness``, which is zero where there is no data. ``steps`` are the
-    forward ones. ``values`` (V, voxels) and ``features`` (V, F, voxels), which are spoilt, are
-    laid out by ``Tile.cut``.
+    mean of the two voxels' ``inverse_h2``, which is zero where there is no data. ``steps`` are the
+    forward ones. ``values`` (V, voxels) and ``features`` (V, F, voxels) are laid out by
+    ``Tile.cut``. The features are overwritten.
     """
-    features[:, 0] += np.where(sharpness > 0, np.float32(0), _FAR)
+    features[:, 0] += np.where(inverse_h2 > 0, np.float32(0), _FAR)
     sums = np.zeros((2 + squares, *values.shape), np.float32)
     # Distances go through the steps in memory order, to share cache lines. The sums must not:
     # a load that straddles a recent store stalls.
@@ -106,5 +111,5 @@ def weighted_sums(
     order = np.append(np.argsort([step[1] for step in steps], kind="stable"), len(steps))
     offsets = np.append(tile.offsets(steps), np.zeros(_AT_ONCE - len(steps) % _AT_ONCE, np.int64))
     prior = prior.astype(np.float32)
-    _accumulate(values, features, sharpness, prior, tile.vectors, offsets, order, sums)
+    _accumulate(values, features, inverse_h2, prior, tile.vectors, offsets, order, sums)
     return sums.reshape(-1, values.shape[1])

@@ -20,9 +20,12 @@ from dmrinoise.noise.model import Noise
 from dmrinoise.noise.transform import gaussianise
 
 _VARIANTS = ("guided", "chen2019", "chen2016")
-_PAPERS_ANGLE = 30.0  # twice the spacing of their directions
+_PAPERS_ANGLE = 30.0  # degrees: twice the spacing of their directions
 _PAPERS_BETA = 0.1
-_PAPERS_RADIUS = 2
+_PAPERS_RADIUS = 2  # voxels
+_SPACINGS_IN_REACH = 2  # their rule for that angle, which we also apply to the b-values of a grid
+_WIDEST_ANGLE = 90  # degrees: no two axes are further apart
+_LARGEST_RADIUS, _HIGHEST_ORDER = 5, 8  # the work grows with the cube of one, the other's square
 _GUIDED_RADIUS = 3  # 2 costs 0.03 dB against a real repeat, and 4 gains as little
 _NO_PROJECTION = 0.1  # in √b: so narrow that a patch stays on its own shell
 
@@ -53,12 +56,19 @@ class XqNlm(Method):
     def __post_init__(self) -> None:
         require(self.variant in _VARIANTS, "variant", self.variant, " or ".join(_VARIANTS))
         require_positive(self, "beta", "sigma_b", "patch_angle", "search_angle", "h_projection")
+        radii = None, *range(_LARGEST_RADIUS + 1)
         require(
-            self.search_radius in (None, *range(6)), "search_radius", self.search_radius, "0 to 5"
+            self.search_radius in radii,
+            "search_radius",
+            self.search_radius,
+            f"0 to {_LARGEST_RADIUS}",
         )
-        require(self.order in range(9), "order", self.order, "0 to 8")
+        require(
+            self.order in range(_HIGHEST_ORDER + 1), "order", self.order, f"0 to {_HIGHEST_ORDER}"
+        )
         for name in ("patch_angle", "search_angle"):
-            require((getattr(self, name) or 0) <= 90, name, getattr(self, name), "at most 90°")
+            angle = getattr(self, name)
+            require((angle or 0) <= _WIDEST_ANGLE, name, angle, f"at most {_WIDEST_ANGLE}°")
         if self.detail is not None:
             require(0 <= self.detail <= 1, "detail", self.detail, "0 to 1")
             require(not self.is_published, "detail", self.detail, f"left out for {self.variant}")
@@ -76,11 +86,12 @@ class XqNlm(Method):
 
     def resolve(self, scheme: Scheme) -> Settings:
         """The settings for this scheme: the papers', with wider angles for sparse tables."""
-        angle = round(min(max(_PAPERS_ANGLE, 2 * float(np.degrees(scheme.spacing))), 90), 1)
+        reach = _SPACINGS_IN_REACH * float(np.degrees(scheme.spacing))
+        angle = round(min(max(_PAPERS_ANGLE, reach), _WIDEST_ANGLE), 1)
         projection = _NO_PROJECTION
         if not scheme.is_shelled:
             steps = np.diff(np.unique(np.sqrt(scheme.shell_bvals[scheme.is_weighted])))
-            projection = round(2 * float(np.median(steps)), 1)
+            projection = round(_SPACINGS_IN_REACH * float(np.median(steps)), 1)
         radius = _PAPERS_RADIUS if self.is_published else _GUIDED_RADIUS
         return Settings(
             search_radius=int(radius if self.search_radius is None else self.search_radius),
@@ -106,9 +117,9 @@ class XqNlm(Method):
             match = partial(match_in_q_space, scan, settings=settings, job=job)
             scan.replace_values(denoise_in_steps(scan, noise, job, detail=detail, match=match), job)
             return
-        magnitudes = self.variant == "chen2016"
-        if not magnitudes:
+        on_magnitudes = self.variant == "chen2016"
+        if not on_magnitudes:
             gaussianise(scan, noise, job)
-        coils = noise.coils if magnitudes else 0.0
-        filter_weighted(scan, settings, job, compensated=magnitudes, coils=coils)
+        coils = noise.coils if on_magnitudes else 0.0
+        filter_weighted(scan, settings, job, compensated=on_magnitudes, coils=coils)
         filter_b0(scan, settings, job, coils=coils)

@@ -11,7 +11,8 @@ from dmrinoise.core.jit import kernel
 from dmrinoise.core.scheme import SAME_DIRECTION, Scheme
 from dmrinoise.core.simd import LANES, load, splat, sqrt, store
 
-_NEGLIGIBLE = 0.01  # a weight below this leaves a sample out
+_NEGLIGIBLE = 0.01  # a sample with less weight (Eq. 2) is left out of a patch, to save its time
+_ROUNDING = 1e-6  # a smaller component of a direction has no sign to speak of
 
 
 def project(centre: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,7 +27,8 @@ def project(centre: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def pcet_basis(rho: np.ndarray, theta: np.ndarray, central: np.ndarray, order: int) -> np.ndarray:
-    """Conjugate basis functions (Eq. 5) at points of the unit disc, one moment a row.
+    """Conjugate basis functions (Eq. 5) of the polar complex exponential transform (PCET), at
+    points of the unit disc, one moment a row.
 
     M(−n, −l) is the conjugate of M(n, l), so one of each pair stands for both, scaled by √2. The
     last row is M(0, 0). A ``central`` point has no azimuth, and enters only l = 0.
@@ -49,7 +51,7 @@ def _features(
 ) -> None:
     """features[k] = |moments of patch k|, times ``mixing`` unless that is empty."""
     moments, length = factors.shape[1], block.shape[1]
-    sizes = np.empty((moments, LANES), np.float32)
+    magnitudes = np.empty((moments, LANES), np.float32)
     for k in range(len(features)):
         for at in range(0, length, LANES):
             for m in range(moments):
@@ -58,11 +60,11 @@ def _features(
                     sample = load(block, members[j] * length + at)
                     real += sample * factors[j, m, 0]
                     imaginary += sample * factors[j, m, 1]
-                store(sizes, m * LANES, sqrt(real * real + imaginary * imaginary))
+                store(magnitudes, m * LANES, sqrt(real * real + imaginary * imaginary))
             for f in range(len(mixing) or moments):
-                total = splat(0) if len(mixing) else load(sizes, f * LANES)
+                total = splat(0) if len(mixing) else load(magnitudes, f * LANES)
                 for m in range(mixing.shape[1]):
-                    total += load(sizes, m * LANES) * mixing[f, m]
+                    total += load(magnitudes, m * LANES) * mixing[f, m]
                 store(features, (k * features.shape[1] + f) * length + at, total)
 
 
@@ -87,7 +89,7 @@ class PatchMoments:
             inside = np.flatnonzero((scheme.angles[k] <= angle) & (weights > _NEGLIGIBLE))
             share = means[k, inside] = weights[inside] / weights[inside].sum()
             # Seen from the opposite pole a patch is its mirror image; the table's signs get no say.
-            upper = centre * np.sign(centre[np.abs(centre) > 1e-6][-1])
+            upper = centre * np.sign(centre[np.abs(centre) > _ROUNDING][-1])
             arc, azimuth = project(upper, scheme.bvecs[inside])
             rows = pcet_basis(arc / angle, azimuth, arc < SAME_DIRECTION, order) * share
             if centred:
