@@ -5,75 +5,48 @@ import subprocess
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import fft, ndimage
 
 import dmrinoise
 from dmrinoise.core.job import Job
-from dmrinoise.methods.lowrank import Guide, variance_by_frequency
+from dmrinoise.methods.steps.local import filter_locally
+from dmrinoise.noise import shrinkage
 from dmrinoise.noise.correlation import WHITE
-from dmrinoise.noise.model import Noise
-from dmrinoise.noise.shrinkage import shrink
 from tests.synthetic import noisy_phantom, phantom, rmse, scan_of, zero_filled_noise
 
 
-def overlap_add(series, side, starts, filtered):
+def slow_shrink(series):
+    """Gavish and Donoho's shrinker on the singular values of each patch, and the patches' mean."""
+    side, stride = shrinkage._SIDE, shrinkage._STRIDE
+    rows, ratio = side**3 - 1, series.shape[-1] / (side**3 - 1)
     total, weights = np.zeros(series.shape), np.zeros((*series.shape[:3], 1))
-    for corner in itertools.product(*(starts(n - side) for n in series.shape[:3])):
+    starts = [{*range(0, length - side, stride), length - side} for length in series.shape[:3]]
+    for corner in itertools.product(*starts):
         where = tuple(slice(a, a + side) for a in corner)
-        values, weight = filtered(where)
-        total[where] += weight * values.reshape(total[where].shape)
+        block = series[where].reshape(side**3, -1).astype("f8")
+        left, values, right = np.linalg.svd((block - block.mean(0)) / np.sqrt(rows), False)
+        shrunk = np.sqrt(((values**2 - ratio - 1) ** 2 - 4 * ratio).clip(0)) / values
+        shrunk[values < 1 + np.sqrt(ratio)] = 0
+        estimate = block.mean(0) + np.sqrt(rows) * left * shrunk @ right
+        weight = 1 / (1 + (shrunk / values).sum())
+        total[where] += weight * estimate.reshape(total[where].shape)
         weights[where] += weight
     return total / weights
 
 
-def slow_shrink(series):
-    def filtered(where):
-        block = series[where].reshape(125, -1).astype("f8")
-        left, values, right = np.linalg.svd((block - block.mean(0)) / np.sqrt(124), False)
-        ratio = block.shape[1] / 124
-        shrunk = np.sqrt(((values**2 - ratio - 1) ** 2 - 4 * ratio).clip(0)) / values
-        shrunk[values < 1 + np.sqrt(ratio)] = 0
-        estimate = block.mean(0) + np.sqrt(124) * left * shrunk @ right
-        return estimate, 1 / (1 + (shrunk / values).sum())
-
-    return overlap_add(series, 5, lambda last: {*range(0, last, 3), last}, filtered)
-
-
-def slow_wiener(series, pilot, phase):
-    common = np.linalg.svd(pilot.reshape(-1, pilot.shape[-1]), False)[2]
-
-    def filtered(where):
-        block, guide = (fft.dctn(a[where], axes=(0, 1, 2), norm="ortho") for a in (series, pilot))
-        block, guide, kept = block.reshape(64, -1), guide.reshape(64, -1), 1
-        for rows, axes in ((np.s_[:1], common), (np.s_[1:], np.linalg.svd(guide[1:])[2])):
-            gain = 1 - 1 / (1 + (guide[rows] @ axes.T) ** 2)
-            block[rows], kept = gain * (block[rows] @ axes.T) @ axes, kept + (gain**2).sum()
-        return fft.idctn(block.reshape(4, 4, 4, -1), axes=(0, 1, 2), norm="ortho"), 1 / kept
-
-    return overlap_add(series, 4, lambda last: {0, *range(phase, last, 2), last}, filtered)
-
-
-def test_both_stages_against_their_slow_twins():
+def test_the_first_estimate_against_its_slow_twin():
     series = noisy_phantom(20, 0, directions=12)[0][10:22, 9:20, 1:9] / 20
-    first, scan = series.copy(), scan_of(series)
-    shrink(first, scan, WHITE, Job())
-    expected = slow_shrink(series)
-    np.testing.assert_allclose(first, expected, atol=2e-3)
-    for phase in (0, 1):
-        expected = slow_wiener(series.astype("f8"), expected, phase)
-    detail = sum(ndimage.correlate1d(expected, [-1, 2, -1], a, mode="nearest") for a in (1, 2))
-    along = (detail * (series - expected)).sum(-1) / ((detail**2).sum(-1) + 80**2)
-    expected += detail * along[..., None]
-    noise = Noise(np.ones(series.shape[:3]), 0, WHITE, "given", "given", 1)
-    np.testing.assert_allclose(Guide(scan, noise, Job()).values, expected, atol=5e-3)
+    first = series.copy()
+    shrinkage.shrink(first, scan_of(series), WHITE, Job())
+    np.testing.assert_allclose(first, slow_shrink(series), atol=2e-3)
 
 
-def test_noise_variance_by_frequency_against_simulation():
-    noise, lags = zero_filled_noise(np.random.default_rng(0), (4, 64, 4, 4000), 0.75)
-    variance = variance_by_frequency((4, 4, 4), np.array([WHITE[0], lags, WHITE[0]]))
-    np.testing.assert_allclose(
-        fft.dctn(noise[:, :4], axes=(0, 1, 2), norm="ortho").var(3).ravel(), variance, rtol=0.1
-    )
+def test_the_local_filter_improves_on_the_first_estimate():
+    noisy, truth, _, tissue = noisy_phantom(25, 0)
+    scan, estimate = scan_of(noisy / 25), noisy / 25
+    shrinkage.shrink(estimate, scan, WHITE, Job())
+    before = rmse(estimate, truth / 25, tissue)
+    filter_locally(scan, estimate, noisy.shape[-1], WHITE, Job(), last=True)
+    assert rmse(estimate, truth / 25, tissue) < 0.95 * before
 
 
 def test_a_long_series_gains_from_its_length():

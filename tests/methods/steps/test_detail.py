@@ -1,0 +1,118 @@
+"""What ``--detail`` keeps, and what it costs."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import dmrinoise
+from dmrinoise.core.scheme import Scheme
+from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme
+from dmrinoise.evaluation.phantoms import make_phantom
+from tests.synthetic import rmse
+
+SIGMA = 20.0
+SHAPE = (24, 24, 8)
+
+
+def grid_scheme():
+    """Half of a Cartesian grid in q-space, as DSI samples it."""
+    points = np.array([point for point in np.ndindex(5, 5, 5) if point >= (2, 2, 2)]) - 2
+    points = points[(points**2).sum(1) <= 6]
+    return Scheme.from_table(250 * (points**2).sum(1), points)
+
+
+SCHEMES = {
+    "one shell": shelled_scheme([1000], 20, 2),
+    "three shells": shelled_scheme([500, 1000, 1800], 12, 2),
+    "grid": grid_scheme(),
+}
+
+
+@cache
+def textured_scan(name, sigma=SIGMA):
+    """With Gaussian noise, under which a voxel's own mean has no floor to be taken out."""
+    made = make_phantom("textured", SCHEMES[name], SHAPE)
+    tissue = made.white + made.grey > 0.8
+    return add_noise(made.signal, sigma, coils=0), made.signal, tissue
+
+
+@cache
+def denoised(method, name, detail, with_table=True):
+    table = (SCHEMES[name].bvals, SCHEMES[name].bvecs) if with_table else ()
+    function = getattr(dmrinoise, method)
+    return function(textured_scan(name)[0], *table, detail=detail, sigma=SIGMA, coils=0)
+
+
+def change_of_mean(result, name, volumes):
+    """How far the voxels' means over these volumes moved, over the noise of such a mean."""
+    noisy, _, tissue = textured_scan(name)
+    change = (result - noisy)[tissue][:, volumes].mean(1)
+    return rmse(change, 0) / (SIGMA / np.sqrt(len(volumes)))
+
+
+@pytest.mark.parametrize("name", ["one shell", "three shells"])
+@pytest.mark.parametrize(
+    ("method", "with_table"), [("xqnlm", True), ("lowrank", True), ("lowrank", False)]
+)
+def test_each_voxel_keeps_its_shell_means(name, method, with_table):
+    kept, smoothed = (denoised(method, name, detail, with_table) for detail in (1, 0))
+    for shell in SCHEMES[name].shells:
+        assert change_of_mean(kept, name, shell) < 0.05
+        assert change_of_mean(smoothed, name, shell) > 0.25
+
+
+@pytest.mark.parametrize(("method", "with_table"), [("xqnlm", True), ("lowrank", False)])
+def test_on_a_grid_each_voxel_keeps_its_mean_weighted_signal(method, with_table):
+    """The bands of a grid weigh their volumes by level, so the plain mean is kept less exactly."""
+    weighted = np.flatnonzero(SCHEMES["grid"].is_weighted)
+    kept, smoothed = (
+        change_of_mean(denoised(method, "grid", detail, with_table), "grid", weighted)
+        for detail in (1, 0)
+    )
+    assert kept < 0.5 * smoothed
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_less_detail_gives_less_error(name):
+    _, truth, tissue = textured_scan(name)
+    errors = [rmse(denoised("xqnlm", name, detail), truth, tissue) for detail in (0, 0.5, 1)]
+    assert errors[0] < errors[2] < 0.75 * SIGMA
+    assert errors[1] < errors[2]
+
+
+@pytest.mark.parametrize("method", ["xqnlm", "lowrank"])
+def test_half_the_detail_lies_halfway(method):
+    none, half, whole = (denoised(method, "one shell", detail) for detail in (0, 0.5, 1))
+    assert rmse(half, (none + whole) / 2) < 0.1 * rmse(none, whole)
+
+
+def test_shell_means_of_magnitudes_are_kept_without_their_floor():
+    scheme, (_, truth, tissue), sigma = SCHEMES["one shell"], textured_scan("one shell"), 80
+    noisy = add_noise(truth, sigma)
+    result = dmrinoise.xqnlm(noisy, scheme.bvals, scheme.bvecs, sigma=sigma, coils=1)
+    raw, ours = ((series - truth)[..., scheme.is_weighted].mean(-1) for series in (noisy, result))
+    inner = ndimage.binary_erosion(tissue)
+    assert abs(ours[inner].mean()) < 0.25 * raw[inner].mean()
+    assert np.corrcoef(ours[inner], raw[inner])[0, 1] > 0.95
+
+
+@pytest.mark.parametrize(("sigma", "detail", "hints"), [(250, 1, 1), (250, 0, 0), (SIGMA, 1, 0)])
+@pytest.mark.parametrize("method", [dmrinoise.xqnlm, dmrinoise.lowrank])
+def test_a_very_noisy_scan_gets_one_hint(method, sigma, detail, hints):
+    scheme, noisy = SCHEMES["three shells"], textured_scan("three shells", sigma)[0]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        method(noisy, scheme.bvals, scheme.bvecs, detail=detail, sigma=sigma, coils=0)
+    said = [str(each.message) for each in caught if "very noisy" in str(each.message)]
+    assert len(said) == hints
+    assert all("--detail 0" in hint for hint in said)
+
+
+@pytest.mark.parametrize("detail", [-0.1, 1.1, np.nan])
+@pytest.mark.parametrize("method", ["xqnlm", "lowrank"])
+def test_detail_outside_0_to_1_is_refused(method, detail):
+    with pytest.raises(dmrinoise.InputError, match="detail"):
+        denoised(method, "one shell", detail)
