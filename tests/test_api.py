@@ -1,9 +1,15 @@
 """The public functions, and what must hold for every method."""
 
+import ast
+import doctest
+import inspect
+import re
 import subprocess
 import sys
 from functools import cache, partial
+from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -122,3 +128,40 @@ def test_bad_arguments_are_refused(arguments, options, cause):
 def test_importing_the_package_loads_no_numerics():
     code = "import sys, dmrinoise; assert 'numpy' not in sys.modules; dmrinoise.lowrank"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+FUNCTIONS = [name for name in dmrinoise.__all__ if name.islower()]
+MANUAL = (Path(__file__).parents[1] / "docs/python.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Noise"])
+def test_the_example_in_each_docstring_runs(name):
+    example = doctest.DocTestParser().get_doctest(getattr(dmrinoise, name).__doc__, {}, name, "", 0)
+    assert any(line.want for line in example.examples)
+    assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_keyword_is_spelt_out_and_documented(name):
+    function = getattr(dmrinoise, name)
+    parameters = inspect.signature(function).parameters
+    section = function.__doc__.split("Parameters\n----------\n")[1].split("\nReturns\n")[0]
+    entries = re.findall(r"^(\w[\w, ]*) : (.*)", section, re.MULTILINE)
+    kinds = {keyword: kind for keywords, kind in entries for keyword in keywords.split(", ")}
+    assert list(kinds) == list(parameters)
+    for keyword, parameter in parameters.items():
+        kind, default = kinds[keyword], parameter.default
+        assert f"`{keyword}`" in MANUAL
+        assert ("shape (" in kind) == ("ArrayLike" in parameter.annotation), keyword
+        assert bool(re.search("optional|default", kind)) == (default is not parameter.empty)
+        if default not in (None, parameter.empty):
+            assert ast.literal_eval(kind.split("default ")[1]) == default, keyword
+
+
+def test_the_manuals_example_denoises_a_scan(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    nib.save(nib.Nifti1Image(NOISY, np.eye(4)), "dwi.nii.gz")
+    np.savetxt("dwi.bval", SCHEME.bvals[None])
+    np.savetxt("dwi.bvec", SCHEME.bvecs.T)
+    exec("".join(re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)), {})
+    assert rmse(nib.load("out.nii.gz").get_fdata(), plain("xqnlm")) < 0.002 * 25

@@ -91,7 +91,7 @@ def xqnlm(
         The default is our own, and the only one that takes `detail`. The others are the papers.
     {detail}
     search_radius : int, optional
-        How far to look for matches, in voxels: 3 in "guided", and 2 in the papers.
+        How far to look for matches, in voxels, from 0 to 5. By default the variant's own.
     beta : float, default 0.1
         β of the bandwidth h² = 2βσ²|M|, where |M| counts the moments. More smooths more.
     sigma_b : float, default 5
@@ -100,17 +100,14 @@ def xqnlm(
         The radius of a patch in q-space, and of the search, in degrees. By default 30, or twice
         the spacing of the directions if that is more.
     order : int, default 4
-        The highest order of the moments that describe a patch in q-space.
+        The highest order of the moments that describe a patch in q-space, from 0 to 8.
     h_projection : float, optional
-        The reach of a patch across b-values, in √(s/mm²). By default it stays on its own shell.
+        The reach of a patch across b-values, in √(s/mm²). By default a patch stays on its own
+        shell, or on a grid reaches two steps of √b.
     {shared}
 
-    Returns
-    -------
     {returns}
 
-    Raises
-    ------
     {raises}
 
     References
@@ -121,24 +118,21 @@ def xqnlm(
     --------
     {scan}
     >>> result = dmrinoise.xqnlm(series, bvals, bvecs, coils=1)
-    >>> result.shape, bool(np.std(result - truth) < 6)
+    >>> result.shape, bool(np.std(result - truth) < 6)  # the error was 20
     ((16, 16, 8, 31), True)
     """
-    raw, method = (
-        RawSeries(series, phase, imaginary),
-        XqNlm(
-            variant,
-            search_radius,
-            beta,
-            sigma_b,
-            patch_angle,
-            search_angle,
-            order,
-            h_projection,
-            detail,
-        ),
+    method = XqNlm(
+        variant=variant,
+        detail=detail,
+        search_radius=search_radius,
+        beta=beta,
+        sigma_b=sigma_b,
+        patch_angle=patch_angle,
+        search_angle=search_angle,
+        order=order,
+        h_projection=h_projection,
     )
-    noise = sigma, coils, noise_method
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
     return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
 
 
@@ -166,27 +160,23 @@ def lowrank(
     Parameters
     ----------
     {series}
-    {table}
+    {optional_table}
     {detail}
     {shared}
 
-    Returns
-    -------
     {returns}
 
-    Raises
-    ------
     {raises}
 
     Examples
     --------
     {scan}
     >>> result = dmrinoise.lowrank(series, coils=1)
-    >>> result.shape, bool(np.std(result - truth) < 6)
+    >>> result.shape, bool(np.std(result - truth) < 6)  # the error was 20
     ((16, 16, 8, 31), True)
     """
-    raw, method = RawSeries(series, phase, imaginary), LowRank(detail)
-    noise = sigma, coils, noise_method
+    method = LowRank(detail)
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
     return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
 
 
@@ -226,19 +216,16 @@ def gtv(
     strength : float, optional
         λ, in units of σ: 0.35 in "guided", 0.035 in "wu2021". More smooths more.
     sigma_x, sigma_q, sigma_b : float, default 8, 1.1 and 1
-        How fast w falls with distance in voxels, with the sine of the angle, and with √b.
+        How fast w falls with the distance in voxels, with the sine of the angle between two
+        directions, and between shells in √(s/mm²).
     iterations : int, default 200
         The most iterations of the solver.
     tolerance : float, default 0.001
         The solver stops when an iteration's relative change is below this.
     {shared}
 
-    Returns
-    -------
     {returns}
 
-    Raises
-    ------
     {raises}
 
     References
@@ -249,14 +236,11 @@ def gtv(
     --------
     {scan}
     >>> result = dmrinoise.gtv(series, bvals, bvecs, coils=1)
-    >>> result.shape, bool(np.std(result - truth) < 6)
+    >>> result.shape, bool(np.std(result - truth) < 6)  # the error was 20
     ((16, 16, 8, 31), True)
     """
-    raw, method = (
-        RawSeries(series, phase, imaginary),
-        Gtv(variant, strength, sigma_x, sigma_q, sigma_b, iterations, tolerance),
-    )
-    noise = sigma, coils, noise_method
+    method = Gtv(variant, strength, sigma_x, sigma_q, sigma_b, iterations, tolerance)
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
     return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
 
 
@@ -288,12 +272,8 @@ def lopdwi(
         By default each voxel chooses its own.
     {shared}
 
-    Returns
-    -------
     {returns}
 
-    Raises
-    ------
     {raises}
 
     References
@@ -304,11 +284,11 @@ def lopdwi(
     --------
     {scan}
     >>> result = dmrinoise.lopdwi(series, bvals, bvecs, coils=1)
-    >>> result.shape, bool(np.std(result - truth) < 10)
+    >>> result.shape, bool(np.std(result - truth) < 10)  # the error was 20
     ((16, 16, 8, 31), True)
     """
-    raw, method = RawSeries(series, phase, imaginary), LopDwi(cutoff)
-    noise = sigma, coils, noise_method
+    method = LopDwi(cutoff)
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
     return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
 
 
@@ -336,15 +316,11 @@ def transform(
     Parameters
     ----------
     {series}
-    {table}
+    {optional_table}
     {shared}
 
-    Returns
-    -------
     {returns}
 
-    Raises
-    ------
     {raises}
 
     References
@@ -355,9 +331,9 @@ def transform(
     --------
     {scan}
     >>> result = dmrinoise.transform(series, coils=1)
-    >>> round(float(np.std(result - truth)))
+    >>> round(float(np.std(result - truth)))  # as noisy as before
     20
     """
-    raw, method = RawSeries(series, phase, imaginary), Transform()
-    noise = sigma, coils, noise_method
+    method = Transform()
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
     return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)

@@ -17,21 +17,28 @@ series : array_like, shape (X, Y, Z, V)
 bvals : array_like, shape (V,)
     The b-values, in s/mm².
 bvecs : array_like, shape (V, 3) or (3, V)
-    The gradient directions.""",
+    The gradient directions, as unit vectors.""",
+    "optional_table": """
+bvals : array_like, shape (V,), optional
+    The b-values, in s/mm².
+bvecs : array_like, shape (V, 3) or (3, V), optional
+    The gradient directions, as unit vectors. A table keeps derived volumes, such as a trace
+    image, out of the work, and says which volumes are alike.""",
     "detail": """
 detail : float, default 1
     From 0 to 1. At 1 each voxel keeps its own shell means, so faint lesions and thin tracts
     come through. At 0 the error is least, and faint detail is smoothed.""",
     "sigma": """
 sigma : float, array_like of shape (X, Y, Z), or Noise, optional
-    The standard deviation of one Gaussian channel, in the unit of the series. By default it is
-    estimated. The result of `estimate_noise` also brings its coil count and groups of volumes.
+    The noise level σ: the standard deviation in the real or the imaginary part of the signal, in
+    the unit of the series. By default it is estimated. The result of `estimate_noise` also
+    brings its coil count and groups of volumes.
 noise_method : {"auto", "piesno", "mppca", "median"}, default "auto"
     How σ is estimated; see `estimate_noise`.""",
     "coils": """
 coils : float, optional
-    The effective number of receiver channels: 1 is Rician, 0 is real-valued data. By default
-    it is estimated.""",
+    The effective number of receiver channels: 1 is Rician noise, and 0 is for data that have no
+    noise floor (Rician bias), such as real-valued ones. By default it is estimated.""",
     "mask": """
 mask : array_like of bool, shape (X, Y, Z), optional
     Voxels outside it keep their values.""",
@@ -49,15 +56,20 @@ b0_threshold : float, default 50
 threads : int, optional
     By default, the CPUs that this job was given. The result does not depend on it.""",
     "returns": """
+Returns
+-------
 ndarray, shape (X, Y, Z, V), float32
     The result, in the unit of the series and without the noise floor (Rician bias).""",
     "raises": """
+Raises
+------
 InputError
     If an argument is unusable. Lesser doubts about the scan are given as warnings.""",
     "scan": """
 >>> import numpy as np, dmrinoise
 >>> random = np.random.default_rng(0)
 >>> bvals, bvecs = np.r_[0, np.full(30, 1000)], random.normal(size=(31, 3))
+>>> bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True)
 >>> truth = np.ones((16, 16, 8, 1)) * 500 * np.exp(-0.001 * bvals)
 >>> real, imaginary = random.normal(0, 20, (2, *truth.shape))
 >>> series = np.hypot(truth + real, imaginary)  # Rician noise with σ = 20""",

@@ -26,12 +26,13 @@ def estimate_noise(
 ) -> Noise:
     """Measure the noise level σ, the coil count and the noise's correlation.
 
-    The gradient table is optional. It keeps derived volumes out, and says which volumes are alike.
+    σ is the standard deviation of the Gaussian noise in the real or the imaginary part of the
+    signal. Near the noise floor it is larger than the spread of the magnitudes.
 
     Parameters
     ----------
     {series}
-    {table}
+    {optional_table}
     method : {"auto", "piesno", "mppca", "median"}, default "auto"
         "piesno" reads one σ from the background. "mppca" and "median" make a map from the
         eigenvalues of small patches. "auto" takes what the scan allows.
@@ -45,8 +46,6 @@ def estimate_noise(
         Its ``sigma`` is a map (X, Y, Z) in the unit of the series. Give the whole of it to another
         function as ``sigma=``, and the result is the same as if that had measured the noise.
 
-    Raises
-    ------
     {raises}
 
     Examples

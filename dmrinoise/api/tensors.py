@@ -43,7 +43,10 @@ def tensor_nlm(
     data : array_like, shape (X, Y, Z, V) or (X, Y, Z, 6)
         With a gradient table, a raw series, to which tensors are fitted. Without one, tensors in
         the order xx, xy, xz, yy, yz, zz.
-    {table}
+    bvals : array_like, shape (V,), optional
+        The b-values of a series, in s/mm².
+    bvecs : array_like, shape (V, 3) or (3, V), optional
+        Its gradient directions, as unit vectors.
     metric : {"log-euclidean", "riemannian", "euclidean"}, default "log-euclidean"
         The distance d.
     h : float, optional
@@ -62,10 +65,9 @@ def tensor_nlm(
     Returns
     -------
     ndarray, shape (X, Y, Z, 6), float32
-        xx, xy, xz, yy, yz, zz. Those of a series are in mm²/s, in the frame of `bvecs`.
+        xx, xy, xz, yy, yz, zz. Those of a series are in mm²/s, in the frame of `bvecs`. Tensors
+        that were given keep their unit and frame.
 
-    Raises
-    ------
     {raises}
 
     References
