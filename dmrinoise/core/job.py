@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from threading import Condition
-from typing import Generic, TypeVar
+from threading import Event
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,35 +16,26 @@ Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]  # stage, steps done, steps in all
 
 
-class _Turns(Generic[Result]):
-    """Results that wait for their turn. Whoever brings the next one commits all that are ready."""
+class _Turns:
+    """Which commits are over. Tasks start in order and wait only for earlier ones: none hangs."""
 
-    def __init__(self, commit: Callable[[int, Result], None], most_waiting: int) -> None:
-        self._commit, self._most_waiting = commit, most_waiting
-        self._waiting: dict[int, Result] = {}
-        self._next, self._abandoned, self._changed = 0, False, Condition()
+    def __init__(self, count: int) -> None:
+        self._over, self._abandoned = [Event() for _ in range(count)], False
 
-    def hand_in(self, index: int, result: Result) -> None:
-        with self._changed:
-            self._changed.wait_for(
-                lambda: index <= self._next + self._most_waiting or self._abandoned
-            )
-            if index != self._next:
-                self._waiting[index] = result
-                return
-        while not self._abandoned:
-            self._commit(index, result)
-            with self._changed:
-                self._next = index = index + 1
-                self._changed.notify_all()
-                if index not in self._waiting:
-                    return
-                result = self._waiting.pop(index)
+    def wait_for(self, earlier: Iterable[int]) -> bool:
+        """Returns False if the work was abandoned meanwhile."""
+        for index in earlier:
+            if not self._over[index].is_set():
+                self._over[index].wait()
+        return not self._abandoned
+
+    def finish(self, index: int) -> None:
+        self._over[index].set()
 
     def abandon(self) -> None:
-        with self._changed:
-            self._abandoned = True
-            self._changed.notify_all()
+        self._abandoned = True
+        for event in self._over:
+            event.set()
 
 
 class Job:
@@ -107,16 +98,28 @@ class Job:
         commit: Callable[[Item, Result], None],
         items: Iterable[Item],
         stage: str | None = None,
+        after: Sequence[Iterable[int]] | None = None,
     ) -> None:
-        """Run the tasks side by side and their commits one at a time, in the items' order."""
+        """Run the tasks side by side, and commit each result when it is its turn.
+
+        That is when the earlier items whose indices are in ``after[index]`` have been committed.
+        By default each item waits for the one before it.
+        """
         items = list(items)
-        turns: _Turns[Result] = _Turns(lambda i, result: commit(items[i], result), self.threads)
+        turns = _Turns(len(items))
 
         def run(index: int) -> None:
             try:
-                turns.hand_in(index, task(items[index]))
+                result = task(items[index])
+                if turns.wait_for(range(index)[-1:] if after is None else after[index]):
+                    commit(items[index], result)
             except BaseException:
                 turns.abandon()
                 raise
+            turns.finish(index)
 
-        self.map(run, range(len(items)), stage)
+        try:
+            self.map(run, range(len(items)), stage)
+        except BaseException:  # a signal cancels the tasks that have not started
+            turns.abandon()
+            raise

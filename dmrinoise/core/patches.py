@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,10 +11,10 @@ import numpy as np
 
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
-from dmrinoise.core.planes import PlaneSums, PlaneWriter
+from dmrinoise.core.planes import PlaneWriter, Region, add_boxes
 
 Size = tuple[int, ...]
-_BATCH = 64  # four rounds of the eigensolver, and small enough to stay in cache
+_BATCH = 128  # eight rounds of the eigensolver, and small enough to stay in cache
 
 
 @kernel
@@ -37,14 +39,14 @@ def _gather(rows: np.ndarray, voxels: np.ndarray, blocks: np.ndarray, means: np.
 
 @kernel
 def _scatter(
-    ring: np.ndarray, voxels: np.ndarray, blocks: np.ndarray, means: np.ndarray, weights: np.ndarray
+    sums: np.ndarray, voxels: np.ndarray, blocks: np.ndarray, means: np.ndarray, weights: np.ndarray
 ) -> None:
     columns = blocks.shape[2]
     for p in range(len(voxels)):
         mean, weight = means[p, 0], weights[p]
         for i, voxel in enumerate(voxels[p]):
             if voxel >= 0:
-                total, block = ring[voxel % len(ring)], blocks[p, i]
+                total, block = sums[voxel], blocks[p, i]
                 for c in range(columns):
                     total[c] += weight * (block[c] + mean[c])
                 total[columns] += weight
@@ -84,57 +86,107 @@ class Filtered:
     weights: np.ndarray
 
 
+def _box_offsets(size: Size, shape: Size) -> np.ndarray:
+    return np.ravel_multi_index(tuple(np.indices(size)), shape).ravel()
+
+
+def _valid_voxels(valid: np.ndarray, corners: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    voxels = corners[:, None] + offsets
+    return np.where(valid.reshape(-1)[voxels], voxels, -1)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Neighbouring patches that make one task, and the part of the image that they need.
+
+    corners: (patches, 3) each patch's first voxel, counted from the region's.
+    size: the patches' edges.
+    """
+
+    region: Region
+    corners: np.ndarray
+    size: Size
+
+    @property
+    def shape(self) -> Size:
+        return tuple(part.stop - part.start for part in self.region)
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """The flat steps, within the region, from a patch's corner to each of its voxels."""
+        return _box_offsets(self.size, self.shape)
+
+    def add_up(
+        self, filtered: Callable[[np.ndarray], Filtered], valid: np.ndarray, columns: int
+    ) -> np.ndarray:
+        """The weighted sums (voxels, columns + 1) of the filtered patches, with the weights last.
+
+        ``filtered`` is given patches as ``gather`` takes them, with indices into the region.
+        ``valid`` is the whole image's.
+        """
+        corners = np.ravel_multi_index(tuple(self.corners.T), self.shape)
+        every = _valid_voxels(np.ascontiguousarray(valid[self.region]), corners, self.offsets)
+        sums = np.zeros((math.prod(self.shape), columns + 1), np.float32)
+        for first in range(0, len(every), _BATCH):
+            voxels = every[first : first + _BATCH]
+            result = filtered(voxels)
+            _scatter(sums, voxels, result.blocks, result.means, result.weights.astype(np.float32))
+        return sums
+
+
 class Patches:
     """The boxes, every ``stride`` voxels and flush with the far faces, that hold a valid voxel."""
 
-    def __init__(self, valid: np.ndarray, size: Size, stride: int, phase: int = 0) -> None:
+    def __init__(self, valid: np.ndarray, size: Size, stride: int) -> None:
         self.valid, self.size = valid, size
         starts, occupied = [], valid
         for axis, (length, side) in enumerate(zip(valid.shape, size, strict=True)):
-            step = min(stride, side)
-            starts.append(np.unique([0, *range(phase % step, length - side, step), length - side]))
+            starts.append(np.r_[: length - side : min(stride, side), length - side])
             occupied = np.any([occupied.take(starts[-1] + k, axis) for k in range(side)], axis=0)
         self.starts, self.occupied = starts, occupied
         self.corners = np.ravel_multi_index(np.ix_(*starts), valid.shape)[occupied]
-        self.offsets = np.ravel_multi_index(tuple(np.indices(size)), valid.shape).ravel()
+        self.offsets = _box_offsets(size, valid.shape)
         self.batches = [self.corners[k : k + _BATCH] for k in range(0, len(self.corners), _BATCH)]
 
     def voxels(self, corners: np.ndarray) -> np.ndarray:
-        voxels = corners[:, None] + self.offsets
-        return np.where(self.valid.reshape(-1)[voxels], voxels, -1)
+        """The patches with these flat corners, as ``gather`` takes them."""
+        return _valid_voxels(self.valid, corners, self.offsets)
 
-    def overlap_add(
-        self,
-        filtered: Callable[[np.ndarray], Filtered],
-        columns: int,
-        write_plane: PlaneWriter,
-        job: Job,
-        stage: str | None = None,
-    ) -> None:
-        """Average ``filtered(voxels)`` over the patches, and write each plane once it is whole.
+    def blocks(self, counts: Size, margin: int = 0) -> list[Block]:
+        """The patches in blocks of so many along each axis, with a margin of voxels around."""
+        spans = [
+            [(slice(k, k + n), starts[k : k + n]) for k in range(0, len(starts), n)]
+            for starts, n in zip(self.starts, counts, strict=True)
+        ]
+        grid, blocks = np.stack(np.meshgrid(*self.starts, indexing="ij"), -1), []
+        for along_axes in itertools.product(*spans):
+            part, starts = zip(*along_axes, strict=True)
+            if (chosen := self.occupied[part]).any():
+                corners = grid[part][chosen]
+                low = [max(int(each[0]) - margin, 0) for each in starts]
+                high = np.minimum(corners.max(0) + self.size + margin, self.valid.shape).tolist()
+                blocks.append(Block(tuple(map(slice, low, high)), corners - low, self.size))
+        return blocks
 
-        Only a few planes are held at a time. No patch reads a plane once it has been written, so
-        ``write_plane`` may overwrite the series that ``filtered`` reads.
-        """
-        area = self.valid[0].size
-        depth = self.size[0] + max(int(b[-1] // area - b[0] // area) for b in self.batches)
 
-        def average(x: int, plane: np.ndarray) -> None:
-            write_plane(x, plane[..., :-1] / np.maximum(plane[..., -1:], np.float32(1e-30)))
+def average_blocks(
+    blocks: list[Block],
+    sums_of: Callable[[Block], np.ndarray],
+    shape: Size,
+    write_plane: PlaneWriter,
+    job: Job,
+    stage: str | None = None,
+) -> None:
+    """Average the blocks' results, and write each plane once it is whole; see ``add_boxes``.
 
-        sums = PlaneSums(self.valid.shape, depth, columns + 1, average)
+    ``sums_of`` gives weighted sums (voxels, columns + 1), with the weights last. Where there is no
+    weight the average is zero.
+    """
 
-        def task(corners: np.ndarray) -> tuple[np.ndarray, Filtered]:
-            voxels = self.voxels(corners)
-            return voxels, filtered(voxels)
+    def contribution(number: int) -> np.ndarray:
+        return sums_of(blocks[number]).reshape(*blocks[number].shape, -1)
 
-        def commit(corners: np.ndarray, done: tuple[np.ndarray, Filtered]) -> None:
-            voxels, result = done
-            sums.finish(corners[0] // area)
-            weights = result.weights.astype(np.float32)
-            _scatter(
-                sums.ring.reshape(-1, columns + 1), voxels, result.blocks, result.means, weights
-            )
+    def average(x: int, sums: np.ndarray) -> None:
+        write_plane(x, sums[..., :-1] / np.maximum(sums[..., -1:], np.float32(1e-30)))
 
-        job.map_in_turn(task, commit, self.batches, stage)
-        sums.finish(len(self.valid))
+    add_boxes([block.region for block in blocks], contribution, shape, average, job, stage)

@@ -1,36 +1,123 @@
-"""Sums over overlapping pieces of an image, held for only a few planes at a time."""
+"""Sums over overlapping boxes of an image, held for only a few planes at a time.
+
+Floating-point sums depend on their order, so boxes that overlap are added in a fixed order. All
+others are added side by side, and so are the finished planes written: nothing waits in one queue.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from threading import Lock
 
 import numpy as np
 
+from dmrinoise.core.job import Job
+
+Region = tuple[slice, ...]
 PlaneWriter = Callable[[int, np.ndarray], None]
 
 
-class PlaneSums:
-    """Plane x of the sums lives in ``ring[x % depth]`` until it is finished and written."""
+@dataclass(frozen=True)
+class _Step:
+    """Adding a box, or writing a plane, and the earlier steps that must be over by then."""
 
-    def __init__(
-        self, shape: tuple[int, ...], depth: int, channels: int, write_plane: PlaneWriter
-    ) -> None:
-        self.ring = np.zeros((min(depth, shape[0]), *shape[1:], channels), np.float32)
-        self._write_plane, self._finished = write_plane, 0
+    is_box: bool
+    number: int
+    after: list[int]
 
-    def plane(self, x: int) -> np.ndarray:
-        return self.ring[x % len(self.ring)]
 
-    def add(self, region: tuple[slice, ...], values: np.ndarray) -> None:
-        """Add a box of values. Boxes come in the order of their first planes."""
-        planes, *within = region
-        self.finish(planes.start)
-        for x, plane in enumerate(values, planes.start):
-            self.plane(x)[tuple(within)] += plane
+class _Schedule:
+    """The order of work: slab by slab along x, and in each slab like the squares of a chessboard.
 
-    def finish(self, end: int) -> None:
-        """Write every plane before ``end``; nothing more will be added to them."""
-        for x in range(self._finished, end):
-            self._write_plane(x, self.plane(x))
-            self.plane(x)[...] = 0
-        self._finished = max(self._finished, end)
+    Boxes that run at the same time then seldom overlap. A slab's planes are written in the middle
+    of the next slab, when the boxes that they wait for are long done.
+
+    depth: the planes that are held at once. Plane x takes over the room of plane x − depth.
+    """
+
+    def __init__(self, regions: Sequence[Region], planes: int) -> None:
+        self._low = np.array([[part.start for part in region] for region in regions])
+        self._high = np.array([[part.stop for part in region] for region in regions])
+        ranks = [np.unique(starts, return_inverse=True)[1] for starts in self._low.T]
+        order = np.lexsort((ranks[2] % 2, ranks[1] % 2, ranks[0]))
+        slabs = np.split(order, np.flatnonzero(np.diff(ranks[0][order])) + 1)
+        starts = [int(self._low[slab[0], 0]) for slab in slabs]
+        self.depth = min(2 * int((self._high - self._low)[:, 0].max()), planes)
+        self.steps: list[_Step] = []
+        self._step_of_box = np.full(len(regions), -1)
+        self._step_of_plane: list[int] = []
+        for slab, start in zip(slabs, starts, strict=True):
+            self._write_planes_before(int(self._high[slab, 0].max()) - self.depth)
+            self._add_boxes(slab[: -(-len(slab) // 2)])
+            self._write_planes_before(start)
+            self._add_boxes(slab[-(-len(slab) // 2) :])
+        self._write_planes_before(planes)
+
+    def _vacating(self, planes: range) -> list[int]:
+        """The steps that write the planes whose room these planes take."""
+        return [self._step_of_plane[x - self.depth] for x in planes if x >= self.depth]
+
+    def _add_boxes(self, boxes: np.ndarray) -> None:
+        if not len(boxes):
+            return
+        self._step_of_box[boxes] = len(self.steps) + np.arange(len(boxes))
+        near = np.flatnonzero(
+            (self._step_of_box >= 0) & (self._high[:, 0] > self._low[boxes[0], 0])
+        )
+        low, high, steps = self._low[boxes, None], self._high[boxes, None], self._step_of_box[near]
+        waits = ((low < self._high[near]) & (self._low[near] < high)).all(2)
+        waits &= steps < self._step_of_box[boxes, None]
+        vacating = self._vacating(range(low[0, 0, 0], high[:, 0, 0].max()))
+        for box, row in zip(boxes.tolist(), waits, strict=True):
+            self.steps.append(_Step(True, box, steps[row].tolist() + vacating))
+
+    def _write_planes_before(self, end: int) -> None:
+        for x in range(len(self._step_of_plane), end):
+            covering = self._step_of_box[(self._low[:, 0] <= x) & (x < self._high[:, 0])]
+            self._step_of_plane.append(len(self.steps))
+            self.steps.append(_Step(False, x, covering.tolist() + self._vacating(range(x, x + 1))))
+
+
+def add_boxes(
+    regions: Sequence[Region],
+    contribution: Callable[[int], np.ndarray],
+    shape: tuple[int, ...],
+    write_plane: PlaneWriter,
+    job: Job,
+    stage: str | None = None,
+) -> None:
+    """Add up ``contribution(i)``, an array (x, y, z, channels) over ``regions[i]``.
+
+    Each plane that a box covers goes to ``write_plane`` once all of those boxes are in. So that may
+    overwrite what the boxes read, if they read within their regions. It is called on any thread.
+    """
+    if not regions:
+        return
+    schedule, allocating = _Schedule(regions, shape[0]), Lock()
+    covered = np.zeros(shape[0], bool)
+    ring: list[np.ndarray] = []  # made by the first box, which tells the number of channels
+
+    def add(region: Region, values: np.ndarray) -> None:
+        with allocating:
+            if not ring:
+                ring.append(np.zeros((schedule.depth, *shape[1:3], values.shape[3]), np.float32))
+        first = region[0].start % schedule.depth
+        ahead, wrapped = values[: schedule.depth - first], values[schedule.depth - first :]
+        ring[0][first : first + len(ahead), region[1], region[2]] += ahead
+        ring[0][: len(wrapped), region[1], region[2]] += wrapped
+        covered[region[0]] = True
+
+    def compute(step: _Step) -> np.ndarray | None:
+        return contribution(step.number) if step.is_box else None
+
+    def commit(step: _Step, values: np.ndarray | None) -> None:
+        if values is not None:
+            add(regions[step.number], values)
+        elif covered[step.number]:
+            plane = ring[0][step.number % schedule.depth]
+            write_plane(step.number, plane)
+            plane[...] = 0
+
+    waits = [step.after for step in schedule.steps]
+    job.map_in_turn(compute, commit, schedule.steps, stage, after=waits)

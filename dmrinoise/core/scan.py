@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmrinoise.core.bands import Band, find_bands
-from dmrinoise.core.job import Job
 from dmrinoise.core.samples import sample_rows
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
@@ -76,10 +75,6 @@ class Scan:
         """(X, Y, Z) this share of the usable voxels."""
         least = np.quantile(self.brightness[self.usable], 1 - share)
         return self.usable & (self.brightness >= least)
-
-    def replace_values(self, values: np.ndarray, job: Job) -> None:
-        """Copy values into ``data``, which must keep its place in memory."""
-        job.map(lambda x: np.copyto(self.data[x], values[x]), range(len(values)))
 
     @property
     def table(self) -> Scheme:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmrinoise.core.job import Job
-from dmrinoise.core.planes import PlaneSums, PlaneWriter
+from dmrinoise.core.planes import PlaneWriter, add_boxes
 from dmrinoise.core.simd import LANES
 
 Size = tuple[int, ...]
@@ -134,17 +134,8 @@ def add_tiles(
 
     No tile reads a plane once it has been written, so that may overwrite what the tiles read.
     """
-    depth = max(tile.size[0] + 2 * tile.margin[0] for tile in tiles)
-    sums: PlaneSums | None = None
 
-    def task(tile: Tile) -> np.ndarray:
-        return np.ascontiguousarray(tile.view(contribution(tile), shape))
+    def values(number: int) -> np.ndarray:
+        return tiles[number].view(contribution(tiles[number]), shape).copy()
 
-    def commit(tile: Tile, values: np.ndarray) -> None:
-        nonlocal sums
-        sums = sums or PlaneSums(shape, depth, values.shape[-1], write_plane)
-        sums.add(tile.region(shape), values)
-
-    job.map_in_turn(task, commit, tiles, stage)
-    if sums:
-        sums.finish(shape[0])
+    add_boxes([tile.region(shape) for tile in tiles], values, shape, write_plane, job, stage)

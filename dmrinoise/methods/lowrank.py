@@ -31,4 +31,4 @@ class LowRank(Method):
         return (references.KOAY_2009_TRANSFORM, references.GAVISH_DONOHO_2017)
 
     def apply(self, scan: Scan, noise: Noise, job: Job) -> None:
-        scan.replace_values(denoise_in_steps(scan, noise, job, detail=self.detail), job)
+        denoise_in_steps(scan, noise, job, detail=self.detail)

@@ -11,9 +11,9 @@ from functools import reduce
 
 import numpy as np
 
+from dmrinoise.core.dct import cosines
 from dmrinoise.core.patches import Patches, box, gather
 from dmrinoise.core.scan import Scan
-from dmrinoise.core.wiener import cosines
 from dmrinoise.errors import InputError
 from dmrinoise.noise.background import has_contrast
 from dmrinoise.noise.correlation import ACROSS_SLICES, TissueNoise
@@ -45,7 +45,7 @@ def _finest_spread(scan: Scan, tissue: np.ndarray) -> float | None:
     voxels = patches.voxels(patches.corners[:: -(-len(patches.corners) // (4 * _MOST_PATCHES))])
     voxels = voxels[(voxels >= 0).all(1)]
     edges = [side - 1 for side in patches.size if side > 1]
-    frequency = sum(np.ix_(*(np.linspace(0, 1, side) for side in patches.size))).ravel()
+    frequency = reduce(np.add.outer, [np.linspace(0, 1, side) for side in patches.size]).ravel()
     finest = reduce(np.kron, map(cosines, patches.size))[frequency >= _FINEST * len(edges)]
     volumes = scan.data.shape[-1]
     if not len(voxels) or len(finest) <= volumes:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from dmrinoise.core.components import Subspace
+from dmrinoise.core.components import Estimate, Subspace
 from dmrinoise.core.eigen import principal_axes
 from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Filtered, Patches, box, gather
+from dmrinoise.core.patches import Block, Filtered, Patches, average_blocks, box, gather
 from dmrinoise.core.scan import Scan
 from dmrinoise.noise.correlation import independent_share
 
@@ -15,6 +18,7 @@ from dmrinoise.noise.correlation import independent_share
 # noise better, but mix more kinds of tissue.
 _SIDE = 5
 _STRIDE = 3  # voxels between patches. Closer ones average more estimates, and take longer
+_BLOCK = (4, 8, 8)  # patches to a task: some 15 ms of work
 
 
 def optimal_gain(values: np.ndarray, ratio: np.ndarray) -> np.ndarray:
@@ -29,28 +33,35 @@ def optimal_gain(values: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     return np.where(values < above, 0, gain)
 
 
-def shrink(series: np.ndarray, scan: Scan, correlation: np.ndarray, job: Job) -> None:
-    """Denoise, in place, a series with roughly Gaussian noise of unit variance, on the
-    scan's voxels."""
+def shrink(
+    scan: Scan, evened: Callable[[np.ndarray], np.ndarray], correlation: np.ndarray, job: Job
+) -> Estimate:
+    """An estimate of the noise-free ``evened(scan.data)``.
+
+    ``evened`` gives any part of the scan roughly Gaussian noise of unit variance.
+    """
     valid = scan.valid
-    subspace = Subspace(series, valid, scan.scheme, job)
+    subspace = Subspace(lambda planes: evened(scan.data[planes]), valid, scan.scheme, job)
     patches = Patches(valid, box(valid.shape, _SIDE), _STRIDE)
     columns, independent = subspace.columns, independent_share(correlation, patches.size)
+    estimate = Estimate(subspace, valid)
 
-    def filtered(voxels: np.ndarray) -> Filtered:
-        blocks, means = gather(series, voxels, columns)
+    def filtered(series: np.ndarray, voxels: np.ndarray) -> Filtered:
+        blocks, means = gather(series, voxels)
         # Taking out the patch's mean costs one row.
         rows = np.maximum((voxels >= 0).sum(1, keepdims=True) - 1, 1)
         values, axes = principal_axes(blocks, noise=voxels.shape[1])
         gain = optimal_gain(values / rows, columns / (rows * independent)).astype(np.float32)
         rank = max(np.count_nonzero(gain, axis=1).max(), 1)
         scores = blocks @ axes[:, :rank].transpose(0, 2, 1)
-        blocks = scores @ (axes[:, :rank] * gain[:, :rank, None])
+        np.matmul(scores, axes[:, :rank] * gain[:, :rank, None], out=blocks)
         # Where patches overlap, one that keeps less noise counts for more.
         return Filtered(blocks, means, rows[:, 0] / (1 + gain.sum(1)))
 
-    def write_plane(x: int, plane: np.ndarray) -> None:
-        series[x, ..., :columns] = plane
+    def sums_of(block: Block) -> np.ndarray:
+        series = subspace.project(evened(np.ascontiguousarray(scan.data[block.region])))
+        return block.add_up(partial(filtered, series), valid, columns)
 
-    with subspace.holding(series):
-        patches.overlap_add(filtered, columns, write_plane, job, "Estimating the signal")
+    blocks, write_plane = patches.blocks(_BLOCK), estimate.scores.__setitem__
+    average_blocks(blocks, sums_of, valid.shape, write_plane, job, "Estimating the signal")
+    return estimate

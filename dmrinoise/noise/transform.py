@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
+from dmrinoise.core.components import Estimate, Subspace
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.noise.chi import (
@@ -22,6 +25,8 @@ from dmrinoise.noise.shrinkage import shrink
 # 2√N, of which the first estimate keeps a share, and the floor 2Nσ² is only as good as σ.
 _NOISE_KEPT = 0.125
 _SIGMA_ERROR = 0.02
+# In σ. A voxel whose first estimate is below this in every volume holds nothing to filter.
+_PLAIN_AIR = 0.75
 
 
 class Stabiliser:
@@ -56,40 +61,54 @@ class Stabiliser:
         return np.sqrt(power / (1 + (self._doubt / power) ** 2))
 
 
-def first_estimate(scan: Scan, noise: Noise, job: Job) -> np.ndarray:
-    """A local low-rank estimate of the true signal η of a scan in units of σ, in a new array."""
-    if not noise.coils:
-        estimate = scan.data.copy()
-        shrink(estimate, scan, noise.correlation, job)
-        return estimate
-    stabiliser, estimate = Stabiliser(noise.coils), np.empty_like(scan.data)
-
-    def stabilise(x: int) -> None:
-        estimate[x] = stabiliser.forward(scan.data[x])
-
-    def to_signal(x: int) -> None:
-        estimate[x] = stabiliser.signal(estimate[x]) * scan.valid[x, ..., None]
-
-    job.map(stabilise, range(len(estimate)))
-    shrink(estimate, scan, noise.correlation, job)
-    job.map(to_signal, range(len(estimate)))
-    return estimate
+_stabiliser = lru_cache(4)(Stabiliser)
 
 
-def remove_floor(scan: Scan, signal: np.ndarray, noise: Noise, job: Job) -> None:
-    """Koay's transform of a scan in units of σ, in place, given an estimate of its signal η."""
+def first_estimate(scan: Scan, noise: Noise, job: Job) -> Estimate:
+    """A local low-rank estimate of a scan in units of σ, with the floor until ``remove_floor``."""
+    evened = _stabiliser(noise.coils).forward if noise.coils else np.asarray
+    return shrink(scan, evened, noise.correlation, job)
+
+
+def remove_floor(scan: Scan, estimate: Estimate, noise: Noise, job: Job) -> None:
+    """Turn the first estimate into the true signal η, and give the scan Koay's transform.
+
+    Both change in place. Real-valued data have no floor, and stay as they are.
+    """
     if not noise.coils:
         return
-    koay = KoayTransform(noise.coils)
+    stabiliser, floored = _stabiliser(noise.coils), estimate.subspace
+    is_short = floored.basis is None
+    _apply_koay(scan, estimate, noise.coils, job, keep_signal=is_short)
+    if not is_short:
+        # The floor bends the signal, so without it other components matter: 1 dB at high b.
+        subspace = Subspace(scan.data.__getitem__, scan.valid, scan.scheme, job)
+        estimate.move_to(subspace, stabiliser.signal, scan.valid, job)
+
+
+def _apply_koay(
+    scan: Scan, estimate: Estimate, coils: float, job: Job, *, keep_signal: bool
+) -> None:
+    """Transform the scan, and find the air. With ``keep_signal``, η replaces the scores."""
+    stabiliser, koay, subspace = _stabiliser(coils), KoayTransform(coils), estimate.subspace
 
     def transform(x: int) -> None:
-        koay.apply(scan.data[x], signal[x])
-        scan.data[x][~scan.valid[x]] = 0
+        inside = scan.valid[x]
+        if not inside.any():
+            return
+        magnitudes = scan.data[x][inside]
+        evened = stabiliser.forward(magnitudes) if subspace.has_surplus else None
+        signal = stabiliser.signal(subspace.expand(estimate.scores[x][inside], evened))
+        koay.apply(magnitudes, signal)
+        scan.data[x][inside] = magnitudes
+        estimate.has_signal[x][inside] = (signal > _PLAIN_AIR).any(1)
+        if keep_signal:
+            estimate.scores[x][inside] = signal
 
-    job.map(transform, range(len(signal)), "Removing the noise floor")
+    job.map(transform, range(len(scan.data)), "Removing the noise floor")
 
 
 def gaussianise(scan: Scan, noise: Noise, job: Job) -> None:
     """Give a scan in units of σ Gaussian noise and no floor. Real-valued data have them already."""
     if noise.coils:
-        remove_floor(scan, first_estimate(scan, noise, job), noise, job)
+        _apply_koay(scan, first_estimate(scan, noise, job), noise.coils, job, keep_signal=False)

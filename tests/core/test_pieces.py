@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
 from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Filtered, Patches, box, gather
+from dmrinoise.core.patches import Filtered, Patches, average_blocks, box, gather
 from dmrinoise.core.simd import LANES
 from dmrinoise.core.smoothing import blur, interpolate, weighted_blur
 from dmrinoise.core.tiles import add_tiles, tiles_of
@@ -29,10 +29,10 @@ def random_scan(shape):
     return (rng.normal(size=(*shape, 3)) * valid[..., None]).astype("f4"), valid
 
 
-@given(shapes, st.integers(1, 3), st.integers(0, 2))
-def test_patch_means_added_in_place_match_plain_loops(shape, stride, phase):
+@given(shapes, st.integers(1, 3), st.integers(1, 4))
+def test_patch_means_added_in_place_match_plain_loops(shape, stride, per_block):
     series, valid = random_scan(shape)
-    patches = Patches(valid, box(shape, 4), stride, phase)
+    patches = Patches(valid, box(shape, 4), stride)
     total, count = np.zeros(series.shape), np.zeros((*shape, 1))
     for corner in itertools.product(*patches.starts):
         where = tuple(slice(a, a + n) for a, n in zip(corner, patches.size, strict=True))
@@ -40,12 +40,15 @@ def test_patch_means_added_in_place_match_plain_loops(shape, stride, phase):
             total[where] += series[where][valid[where]].mean(0)
             count[where] += 1
 
-    def flattened(voxels):
-        blocks, means = gather(series, voxels)
-        return Filtered(0 * blocks, means, np.ones(len(blocks)))
+    def sums_of(block):
+        def flattened(voxels):
+            blocks, means = gather(np.ascontiguousarray(series[block.region]), voxels)
+            return Filtered(0 * blocks, means, np.ones(len(blocks)))
 
-    with Job(2) as job:
-        patches.overlap_add(flattened, 3, series.__setitem__, job)
+        return block.add_up(flattened, valid, 3)
+
+    with Job(3) as job:
+        average_blocks(patches.blocks((per_block,) * 3), sums_of, shape, series.__setitem__, job)
     np.testing.assert_allclose(series[valid], total[valid] / count[valid], atol=1e-5)
     assert not series[~valid].any()
 

@@ -35,18 +35,17 @@ def slow_shrink(series):
 
 def test_the_first_estimate_against_its_slow_twin():
     series = noisy_phantom(20, 0, directions=12)[0][10:22, 9:20, 1:9] / 20
-    first = series.copy()
-    shrinkage.shrink(first, scan_of(series), WHITE, Job())
+    first = shrinkage.shrink(scan_of(series), np.asarray, WHITE, Job()).scores
     np.testing.assert_allclose(first, slow_shrink(series), atol=2e-3)
 
 
 def test_the_local_filter_improves_on_the_first_estimate():
     noisy, truth, _, tissue = noisy_phantom(25, 0)
-    scan, estimate = scan_of(noisy / 25), noisy / 25
-    shrinkage.shrink(estimate, scan, WHITE, Job())
-    before = rmse(estimate, truth / 25, tissue)
-    filter_locally(scan, estimate, noisy.shape[-1], WHITE, Job(), last=True)
-    assert rmse(estimate, truth / 25, tissue) < 0.95 * before
+    scan = scan_of(noisy / 25)
+    estimate = shrinkage.shrink(scan, np.asarray, WHITE, Job())
+    before = rmse(estimate.scores, truth / 25, tissue)
+    filter_locally(scan, estimate, WHITE, Job(), last=True)
+    assert rmse(estimate.scores, truth / 25, tissue) < 0.95 * before
 
 
 def test_a_long_series_gains_from_its_length():

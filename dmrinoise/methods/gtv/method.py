@@ -14,10 +14,10 @@ from dmrinoise.methods.base import Method, require, require_positive
 from dmrinoise.methods.gtv.graph import Stencil
 from dmrinoise.methods.gtv.solver import TileProblem
 from dmrinoise.methods.lowrank import LowRank
-from dmrinoise.methods.steps import denoise_in_steps
+from dmrinoise.methods.steps.local import filter_locally
 from dmrinoise.methods.steps.slice_levels import SliceLevels
 from dmrinoise.noise.model import Noise
-from dmrinoise.noise.transform import gaussianise
+from dmrinoise.noise.transform import first_estimate, gaussianise, remove_floor
 
 # λ in units of σ, each at its least error in benchmarks/accuracy.py. More smooths more.
 _STRENGTH = {"guided": 0.35, "wu2021": 0.035}
@@ -38,6 +38,26 @@ def _fade(tile: Tile, shape: Size) -> np.ndarray:
             weights[..., None] * np.minimum(centres - low, high - centres).clip(0, _OVERLAP) ** 4
         )
     return weights
+
+
+def _make_guide(scan: Scan, noise: Noise, job: Job) -> np.ndarray:
+    """lowrank's estimate without detail, in a new array.
+
+    The scan is left with Gaussian noise and, if it is long, with only its signal's components.
+    """
+    estimate = first_estimate(scan, noise, job)
+    remove_floor(scan, estimate, noise, job)
+    filter_locally(scan, estimate, noise.correlation, job, last=True)
+    slice_levels, subspace = SliceLevels(scan, scan.data, noise.correlation, job), estimate.subspace
+    guide = estimate.scores if subspace.basis is None else np.empty_like(scan.data)
+
+    def expand(x: int) -> None:
+        guide[x] = subspace.expand(estimate.scores[x], scan.data[x])
+        scan.data[x] = subspace.expand(subspace.project(scan.data[x]), scan.data[x])
+
+    job.map(expand, range(len(guide)))
+    slice_levels.impose(guide, share=0)
+    return guide
 
 
 @dataclass(frozen=True)
@@ -74,7 +94,7 @@ class Gtv(Method):
             gaussianise(scan, noise, job)
             self.solve(scan, job)
             return
-        guide = denoise_in_steps(scan, noise, job, detail=0)
+        guide = _make_guide(scan, noise, job)
         # A long series has lost its drop-outs with its weak components; the guide has them.
         slice_levels = SliceLevels(scan, guide, noise.correlation, job)
         self.solve(scan, job, guide)

@@ -7,12 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
-from dmrinoise.core.components import Subspace
+from dmrinoise.core.components import Estimate
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
-from dmrinoise.methods.steps.detail import keep_detail
+from dmrinoise.methods.steps.detail import OwnDetail
 from dmrinoise.methods.steps.groups import Matching, filter_groups
 from dmrinoise.methods.steps.local import filter_locally
 from dmrinoise.methods.steps.slice_levels import SliceLevels
@@ -26,9 +24,9 @@ def denoise_in_steps(
     job: Job,
     *,
     detail: float,
-    match: Callable[[np.ndarray], Matching] | None = None,
-) -> np.ndarray:
-    """The denoised scan, in a new array. The scan itself is left with Gaussian noise and no floor.
+    match: Callable[[Estimate], Matching] | None = None,
+) -> None:
+    """Denoise the scan in place.
 
     ``match`` says, from an estimate of the signal, which patches are alike.
     """
@@ -37,23 +35,21 @@ def denoise_in_steps(
 
     # 2. Remove the noise floor.
     remove_floor(scan, estimate, noise, job)
-    slice_levels = SliceLevels(scan, scan.data, noise.correlation, job)
-    components = Subspace(scan.data, scan.valid, scan.scheme, job)
 
     # 3. Filter each patch.
-    with components.holding(scan.data, estimate):
-        filter_locally(scan, estimate, components.columns, noise.correlation, job, last=not match)
+    filter_locally(scan, estimate, noise.correlation, job, last=not match)
 
     # 4. Filter groups of similar patches.
     if match:
-        matching = match(estimate)
-        with components.holding(scan.data, estimate):
-            filter_groups(scan, estimate, components.columns, matching, noise.correlation, job)
-        del matching
+        filter_groups(scan, estimate, match(estimate), noise.correlation, job)
+
+    # The estimate takes the scan's place. What the last two steps need of the scan is noted first.
+    slice_levels = SliceLevels(scan, scan.data, noise.correlation, job)
+    own_detail = OwnDetail(scan, estimate, noise, detail)
+    own_detail.swap_in(estimate, job)
 
     # 5. Keep each slice's level.
-    slice_levels.impose(estimate, share=detail)
+    slice_levels.impose(scan.data, share=detail)
 
     # 6. Keep each voxel's detail.
-    keep_detail(scan, estimate, noise, detail, job)
-    return estimate
+    own_detail.impose(job)

@@ -13,9 +13,10 @@ import itertools
 import numpy as np
 
 from dmrinoise.core.bands import Band
+from dmrinoise.core.components import Estimate, times
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
-from dmrinoise.core.samples import sample_rows
+from dmrinoise.core.samples import sample_voxels
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.scheme import FEWEST_ON_A_SHELL
 from dmrinoise.core.simd import LANES, load, maximum, splat, store
@@ -159,45 +160,65 @@ class _Neighbours:
         return result
 
 
-def keep_detail(scan: Scan, estimate: np.ndarray, noise: Noise, detail: float, job: Job) -> None:
-    """Move ``estimate`` towards the scan's own shell means and tensors, by the share ``detail``.
+class OwnDetail:
+    """The shell means and tensors of a scan's voxels, noted before its estimate replaces it.
 
-    Where a shell is lost in the noise floor, a voxel's own mean says nothing, and is not used.
+    share: how far the result is moved back towards them, from 0 to 1.
     """
-    if not detail or not (bands := _kept_bands(scan)):
-        return
-    shape, rows = scan.valid.shape, sample_rows(estimate, scan.bright)
-    scales = noise.volume_scales(scan.numbers)
-    basis = np.hstack([_band_basis(scan, band, rows, scales) for band in bands])
-    _hint_if_very_noisy(rows @ basis[:, ::_BASIS], job)
-    neighbours = _Neighbours(shape, noise.correlation)
-    to_level = 1 / basis[:, ::_BASIS].sum(0)
 
-    def contribution(tile: Tile) -> np.ndarray:
-        region, present = tile.region(shape), tile.cut_map(scan.valid)
-        data, filtered = (
-            (present * tile.lay_out(_project(series[region], basis), shape)).reshape(
-                len(bands), _BASIS, -1
+    def __init__(self, scan: Scan, estimate: Estimate, noise: Noise, share: float) -> None:
+        self._scan, self._noise, self._share = scan, noise, share
+        self._bands = _kept_bands(scan) if share else []
+        self._rows = estimate.rows(sample_voxels(scan.bright, len(scan.numbers)))
+        scales = noise.volume_scales(scan.numbers)
+        bases = [_band_basis(scan, band, self._rows, scales) for band in self._bands]
+        self._basis = np.hstack([np.empty((len(scales), 0), np.float32), *bases])
+        self._own = estimate.scores  # (X, Y, Z, at least the basis' columns), after ``swap_in``
+
+    def swap_in(self, estimate: Estimate, job: Job) -> None:
+        """Put the estimate in the scan's place. It is spent: its room now holds the detail."""
+        data, columns = self._scan.data, self._basis.shape[1]
+        if columns > self._own.shape[-1]:
+            self._own = np.zeros((*data.shape[:3], columns), np.float32)
+
+        def swap(x: int) -> None:
+            own = times(data[x], self._basis)
+            data[x] = estimate.subspace.expand(estimate.scores[x], data[x])
+            self._own[x, ..., :columns] = own
+
+        job.map(swap, range(len(data)))
+
+    def impose(self, job: Job) -> None:
+        """Move the scan's present values towards its own shell means and tensors.
+
+        Where a shell is lost in the noise floor, a voxel's own mean says nothing, and is not used.
+        """
+        if not self._bands:
+            return
+        scan, basis, shape = self._scan, self._basis, self._scan.valid.shape
+        _hint_if_very_noisy(self._rows @ basis[:, ::_BASIS], job)
+        neighbours = _Neighbours(shape, self._noise.correlation)
+        to_level = 1 / basis[:, ::_BASIS].sum(0)
+
+        def contribution(tile: Tile) -> np.ndarray:
+            region, present = tile.region(shape), tile.cut_map(scan.valid)
+            both = self._own[region][..., : basis.shape[1]], times(scan.data[region], basis)
+            own, filtered = (
+                tile.lay_out(scores, shape).reshape(len(self._bands), _BASIS, -1) for scores in both
             )
-            for series in (scan.data, estimate)
-        )
-        change = data - filtered
-        for b in range(len(bands)):
-            change[b, 1:] = neighbours.supported(tile, change[b, 1:], filtered[b, 1:], present)
-            # Beside the floor of N channels, the data's weight grows as the signal's 4th power.
-            power = np.minimum(np.abs(filtered[b, 0]) * to_level[b], 100) ** 4 + 1e-9
-            change[b] *= detail * tile.own_voxels(len(present)) * power / (power + noise.coils)
-        return change.reshape(basis.shape[1], -1)
+            change, share = own - filtered, self._share * tile.own_voxels(len(present)) * present
+            for b in range(len(self._bands)):
+                change[b, 1:] = neighbours.supported(tile, change[b, 1:], filtered[b, 1:], present)
+                # Beside the floor of N channels, the data's weight grows as the signal's 4th power.
+                power = np.square(np.square(np.minimum(np.abs(filtered[b, 0]) * to_level[b], 100)))
+                change[b] *= share * (power + 1e-9) / (power + 1e-9 + self._noise.coils)
+            return change.reshape(basis.shape[1], -1)
 
-    def write_plane(x: int, change: np.ndarray) -> None:
-        estimate[x] += _project(change, basis.T)
+        def write_plane(x: int, change: np.ndarray) -> None:
+            scan.data[x] += times(change, basis.T)
 
-    tiles = tiles_of(scan.valid, 4 * basis.shape[1] + scan.data.shape[-1], _REACH)
-    add_tiles(tiles, shape, contribution, write_plane, job, "Keeping the detail")
-
-
-def _project(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
+        tiles = tiles_of(scan.valid, 4 * basis.shape[1] + scan.data.shape[-1], _REACH)
+        add_tiles(tiles, shape, contribution, write_plane, job, "Keeping the detail")
 
 
 def _hint_if_very_noisy(mean_images: np.ndarray, job: Job) -> None:

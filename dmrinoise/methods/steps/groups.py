@@ -5,19 +5,22 @@ It is the second stage of BM3D (Dabov et al. 2007), on principal components over
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from dmrinoise.core.components import Estimate
+from dmrinoise.core.dct import PatchTransform
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Patches, box
-from dmrinoise.core.planes import PlaneSums
+from dmrinoise.core.patches import Block, Patches, box
+from dmrinoise.core.planes import Region
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.simd import LANES, load, splat, store, sum_of
 from dmrinoise.core.tiles import steps_within
-from dmrinoise.core.wiener import PatchTransform, PowerModel, filter_group
+from dmrinoise.core.wiener import PowerModel, filter_group
+from dmrinoise.methods.steps.regional import filter_blocks
 from dmrinoise.noise.correlation import axis_covariances
 
 # Set on the real repeat and the two brains of benchmarks/accuracy.py. Larger patches and more
@@ -30,8 +33,7 @@ _POWER = PowerModel(own=0.45, pooled=0.22, cap=30.0)
 # Reference patches along each edge of a block, which is one task and has its own components.
 # Smaller blocks gain on flat phantoms only, and spend their time on their margins.
 _BLOCK = (6, 6, 6)
-
-Region = tuple[slice, ...]
+_LEAST_IN_BLOCK = 0.0
 
 
 @dataclass(frozen=True)
@@ -111,10 +113,10 @@ def _filter_groups(
     model: PowerModel,
     work: np.ndarray,
     sums: np.ndarray,
-    weights: np.ndarray,
 ) -> None:
-    """Add each filtered group to ``sums`` (voxels, columns), weighted by how little noise it keeps.
+    """Add each filtered group to ``sums`` (voxels, columns + 1), and its weight to the last column.
 
+    The weight is higher the less noise the group keeps.
     A voxel without data stands in as the reference patch's mean, which adds no edge.
     """
     columns, vectors, patch = data.shape[1], work.shape[1], work.shape[3] * LANES
@@ -140,40 +142,20 @@ def _filter_groups(
         for m in range(members):
             for i in range(len(offsets)):
                 voxel = groups[g, m] + offsets[i]
-                weights[voxel] += weight
+                if not valid[voxel]:
+                    continue
+                sums[voxel, columns] += weight
                 for vector in range(vectors):
-                    at = voxel * columns + vector * LANES
+                    at = voxel * (columns + 1) + vector * LANES
                     value = load(work, vector * group + m * patch + i * LANES)
                     store(sums, at, load(sums, at) + value * weight)
 
 
-@dataclass(frozen=True)
-class _Block:
-    """One task: reference patches, by their corners within the region that their matches span."""
-
-    region: Region
-    corners: np.ndarray
-
-
-def _blocks(patches: Patches, radius: int) -> list[_Block]:
-    blocks = []
-    firsts = [range(0, len(starts), n) for starts, n in zip(patches.starts, _BLOCK, strict=True)]
-    for first in itertools.product(*firsts):
-        part = tuple(slice(a, a + n) for a, n in zip(first, _BLOCK, strict=True))
-        starts = [every[chosen] for every, chosen in zip(patches.starts, part, strict=True)]
-        corners = np.stack(np.meshgrid(*starts, indexing="ij"), -1)[patches.occupied[part]]
-        if len(corners):
-            low = np.maximum([start[0] - radius for start in starts], 0)
-            high = np.minimum(corners.max(0) + patches.size + radius, patches.valid.shape)
-            blocks.append(_Block(tuple(map(slice, low, high)), corners - low))
-    return blocks
-
-
-def _regional_axes(pilot: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The principal components of a region, as columns, padded with zeros to whole SIMD vectors."""
-    rows = pilot[valid].astype(np.float64)
-    axes = np.linalg.eigh(rows.T @ rows)[1][:, ::-1].astype(np.float32)
-    return np.pad(axes, [(0, 0), (0, -len(axes) % LANES)])
+@cache
+def _nearest_first(radius: int, shape: tuple[int, ...]) -> np.ndarray:
+    """(steps, 3): every step to another voxel within the radius."""
+    steps = sorted(steps_within(radius, shape), key=lambda step: np.dot(step, step))
+    return np.array(steps[1:], np.int64).reshape(-1, 3)
 
 
 def find_groups(
@@ -183,51 +165,34 @@ def find_groups(
     features = matching.features[region]
     shape, count = features.shape[:3], features.shape[3]
     rows = np.concatenate([features.reshape(-1, count), np.zeros((LANES, count), np.float32)])
-    steps = sorted(steps_within(matching.radius, shape), key=lambda step: np.dot(step, step))[1:]
+    steps = _nearest_first(matching.radius, tuple(min(n, matching.radius + 1) for n in shape))
     groups = np.empty((len(corners), _MEMBERS), np.int64)
     farthest = min(matching.farthest * size.prod(), 1e30)
-    steps_array = np.array(steps, np.int64).reshape(-1, 3)
-    _find_groups(rows, np.array(shape), size, corners, steps_array, farthest, groups)
+    _find_groups(rows, np.array(shape), size, corners, steps, farthest, groups)
     return groups
 
 
 def filter_groups(
-    scan: Scan,
-    estimate: np.ndarray,
-    columns: int,
-    matching: Matching,
-    correlation: np.ndarray,
-    job: Job,
+    scan: Scan, estimate: Estimate, matching: Matching, correlation: np.ndarray, job: Job
 ) -> None:
-    """Replace ``estimate`` by the Wiener estimate that it steers, in the first ``columns``."""
-    patches = Patches(scan.valid, box(scan.valid.shape, _SIDE), _STRIDE)
+    """Replace the estimate by the Wiener estimate that it steers."""
+    patches = Patches(estimate.has_signal, box(scan.valid.shape, _SIDE), _STRIDE)
     transform = PatchTransform.of(axis_covariances(correlation, patches.size))
-    blocks = _blocks(patches, matching.radius)
 
-    def filter_block(block: _Block) -> np.ndarray:
-        """The weighted sums over the block's region, and the weights as a last column."""
-        valid = np.ascontiguousarray(scan.valid[block.region])
-        data, pilot = (series[block.region][..., :columns] for series in (scan.data, estimate))
-        axes = _regional_axes(pilot, valid)
-        data, pilot = (values.reshape(-1, columns) @ axes for values in (data, pilot))
+    def filter_block(block: Block, data: np.ndarray, pilot: np.ndarray) -> np.ndarray:
         groups = find_groups(matching, block.region, block.corners, transform.size)
-        offsets = np.ravel_multi_index(tuple(np.indices(patches.size)), valid.shape).ravel()
-        work = transform.workspace(axes.shape[1], _MEMBERS)
-        sums, weights = np.zeros_like(data), np.zeros(len(data), np.float32)
-        _filter_groups(
-            data, pilot, valid.ravel(), groups, offsets, transform, _POWER, work, sums, weights
-        )
-        return np.c_[sums @ axes.T, weights].reshape(*valid.shape, -1)
+        valid, work = scan.valid[block.region].ravel(), transform.workspace(data.shape[1], _MEMBERS)
+        sums = np.zeros((len(data), data.shape[1] + 1), np.float32)
+        _filter_groups(data, pilot, valid, groups, block.offsets, transform, _POWER, work, sums)
+        return sums
 
-    def write_plane(x: int, plane: np.ndarray) -> None:
-        weights = np.where(scan.valid[x, ..., None], plane[..., -1:], np.float32(np.inf))
-        estimate[x, ..., :columns] = plane[..., :-1] / weights
-
-    depth = max(block.region[0].stop - block.region[0].start for block in blocks)
-    totals = PlaneSums(scan.valid.shape, depth, columns + 1, write_plane)
-
-    def add(block: _Block, sums: np.ndarray) -> None:
-        totals.add(block.region, sums)
-
-    job.map_in_turn(filter_block, add, blocks, "Filtering groups of similar patches")
-    totals.finish(len(estimate))
+    filter_blocks(
+        scan,
+        estimate,
+        patches.blocks(_BLOCK, margin=matching.radius),
+        filter_block,
+        job,
+        "Filtering groups of similar patches",
+        least_power=_LEAST_IN_BLOCK,
+        multiple=LANES,
+    )

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from dmrinoise.core.components import global_components
+from dmrinoise.core.components import Estimate
+from dmrinoise.core.dct import PatchTransform
 from dmrinoise.core.eigen import principal_axes
 from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Filtered, Patches, box, gather
+from dmrinoise.core.patches import Block, Filtered, Patches, box, gather
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.simd import LANES
-from dmrinoise.core.wiener import PatchTransform, PowerModel, filter_patches
+from dmrinoise.core.wiener import PowerModel, filter_patches
+from dmrinoise.methods.steps.regional import filter_blocks
 from dmrinoise.noise.correlation import axis_covariances
 
 _SIDE = 4  # voxels: enough for the patch's components, few enough for them to be local
@@ -19,6 +23,8 @@ _SIDE = 4  # voxels: enough for the patch's components, few enough for them to b
 _STRIDE_IF_LAST, _STRIDE = 2, 3
 _POWER = PowerModel(own=0.4, pooled=0.25, cap=20.0)  # set with the groups' model
 _LEAST_POWER = 0.1  # in σ², of a component over a whole patch: its gains add up to no more
+_BLOCK = (6, 6, 6)
+_LEAST_IN_BLOCK = 0.0
 
 
 def _local_axes(pilots: np.ndarray) -> np.ndarray:
@@ -32,32 +38,30 @@ def _local_axes(pilots: np.ndarray) -> np.ndarray:
 
 
 def filter_locally(
-    scan: Scan, estimate: np.ndarray, columns: int, correlation: np.ndarray, job: Job, *, last: bool
+    scan: Scan, estimate: Estimate, correlation: np.ndarray, job: Job, *, last: bool
 ) -> None:
-    """Replace ``estimate`` by the Wiener estimate that it steers, in the first ``columns``.
+    """Replace the estimate by the Wiener estimate that it steers.
 
-    A patch's mean has no local components, and is filtered in those of the whole image.
+    A patch's mean has no local components, and is filtered in those of its block.
     ``last`` says that no other filter follows.
     """
     stride = _STRIDE_IF_LAST if last else _STRIDE
-    patches = Patches(scan.valid, box(scan.valid.shape, _SIDE), stride)
+    patches = Patches(estimate.has_signal, box(scan.valid.shape, _SIDE), stride)
     transform = PatchTransform.of(axis_covariances(correlation, patches.size))
     variance_of_mean = transform.variance[0] / len(transform.variance)
-    common = global_components(estimate, scan.valid, columns, job)
 
-    def filtered(voxels: np.ndarray) -> Filtered:
-        blocks, means = gather(scan.data, voxels, columns)
-        pilots, pilot_means = gather(estimate, voxels, columns)
+    def filtered(data: np.ndarray, pilot: np.ndarray, voxels: np.ndarray) -> Filtered:
+        blocks, means = gather(data, voxels)
+        pilots, pilot_means = gather(pilot, voxels)
         axes = _local_axes(pilots)
         scores, pilot_scores = (each @ axes.transpose(0, 2, 1) for each in (blocks, pilots))
         noise_kept = filter_patches(scores, pilot_scores, transform, _POWER)
-        power = (pilot_means[:, 0] @ common) ** 2
-        gain = power / (power + variance_of_mean)
-        means[:, 0] = gain * (means[:, 0] @ common) @ common.T
-        weights = (voxels >= 0).mean(1) / (1 + noise_kept + (gain**2).sum(1))
-        return Filtered(scores @ axes, means, weights)
+        gain = pilot_means**2 / (pilot_means**2 + variance_of_mean)
+        weights = (voxels >= 0).mean(1) / (1 + noise_kept + (gain**2).sum((1, 2)))
+        return Filtered(np.matmul(scores, axes, out=blocks), gain * means, weights)
 
-    def write_plane(x: int, plane: np.ndarray) -> None:
-        estimate[x, ..., :columns] = plane
+    def filter_block(block: Block, data: np.ndarray, pilot: np.ndarray) -> np.ndarray:
+        return block.add_up(partial(filtered, data, pilot), scan.valid, data.shape[1])
 
-    patches.overlap_add(filtered, columns, write_plane, job, "Filtering patches")
+    blocks, stage = patches.blocks(_BLOCK), "Filtering patches"
+    filter_blocks(scan, estimate, blocks, filter_block, job, stage, least_power=_LEAST_IN_BLOCK)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from dmrinoise.core.components import Estimate
 from dmrinoise.core.job import Job
-from dmrinoise.core.samples import rows_at, sample_voxels
+from dmrinoise.core.samples import sample_voxels
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.simd import LANES
 from dmrinoise.methods.steps.groups import Matching
@@ -36,7 +37,7 @@ def _leading_axes(columns: np.ndarray, count: int) -> np.ndarray:
     return np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, :count].T
 
 
-def match_in_q_space(scan: Scan, estimate: np.ndarray, settings: Settings, job: Job) -> Matching:
+def match_in_q_space(scan: Scan, estimate: Estimate, settings: Settings, job: Job) -> Matching:
     """Describe each voxel of ``estimate`` by its b0 and by the moments of its q-space patches.
 
     The moments' magnitudes ignore how a patch is turned about its centre. They are then averaged
@@ -47,7 +48,7 @@ def match_in_q_space(scan: Scan, estimate: np.ndarray, settings: Settings, job: 
     moments, prior = settings.moments(scheme, centred=False), settings.prior(scheme)
     floats_per_voxel = len(table) * moments.count // _PATCHES_PER_VOXEL
     voxels = sample_voxels(scan.brightest(_BRIGHTEST_SHARE), floats_per_voxel, _VOXELS_SAMPLED)
-    sample = _as_block(rows_at(estimate, voxels)[:, weighted])
+    sample = _as_block(estimate.rows(voxels)[:, weighted])
     magnitudes = moments.features(sample)[..., : len(voxels)]
     voxel_step = -(-len(weighted) // _PATCHES_PER_VOXEL)
     per_patch = _leading_axes(np.hstack(list(magnitudes[..., ::voxel_step])), _PER_PATCH)
@@ -58,16 +59,16 @@ def match_in_q_space(scan: Scan, estimate: np.ndarray, settings: Settings, job: 
     b0_share = (table.is_b0 / max(table.is_b0.sum(), 1) / len(weighted) ** 0.5).astype("f4")
 
     features = np.zeros((*scan.valid.shape, _PER_VOXEL + 1), np.float32)
-    flat, rows = features.reshape(-1, _PER_VOXEL + 1), estimate.reshape(-1, len(table))
+    flat = features.reshape(-1, _PER_VOXEL + 1)
 
     def describe(chunk: np.ndarray) -> None:
-        values = rows[chunk]
+        values = estimate.rows(chunk)
         patches = moments.features(_as_block(values[:, weighted]), per_patch)
         condensed = per_voxel @ patches.reshape(len(pooling), -1)
         flat[chunk, : len(per_voxel)] = condensed.T[: len(chunk)]
         flat[chunk, -1] = values @ b0_share
 
-    valid = np.flatnonzero(scan.valid)
+    valid = np.flatnonzero(estimate.has_signal)
     chunks = np.split(valid, range(_VOXELS_AT_ONCE, len(valid), _VOXELS_AT_ONCE))
     job.map(describe, chunks, "Describing the patches in q-space")
     return Matching(features, settings.search_radius, settings.h**2)

@@ -115,7 +115,7 @@ class XqNlm(Method):
         if not self.is_published:
             detail = job.resolved["detail"] = 1.0 if self.detail is None else self.detail
             match = partial(match_in_q_space, scan, settings=settings, job=job)
-            scan.replace_values(denoise_in_steps(scan, noise, job, detail=detail, match=match), job)
+            denoise_in_steps(scan, noise, job, detail=detail, match=match)
             return
         on_magnitudes = self.variant == "chen2016"
         if not on_magnitudes:

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+from dmrinoise.core.components import Estimate, Subspace
 from dmrinoise.core.job import Job
 from dmrinoise.methods.steps.groups import Matching, filter_groups, find_groups
 from dmrinoise.noise.correlation import WHITE
@@ -63,10 +64,11 @@ def test_of_equal_matches_the_nearest_are_taken_and_none_twice():
 
 def filtered(data, pilot, radius, valid=None):
     scan = scan_of(data, valid=valid)
-    estimate = scan_of(pilot, valid=valid).data
-    matching = Matching(estimate[..., :5].copy(), radius, np.inf)
-    filter_groups(scan, estimate, data.shape[-1], matching, WHITE, Job())
-    return estimate
+    estimate = Estimate(Subspace(scan.data.__getitem__, scan.valid, None, Job()), scan.valid)
+    estimate.scores[...] = scan_of(pilot, valid=valid).data
+    matching = Matching(estimate.scores[..., :5].copy(), radius, np.inf)
+    filter_groups(scan, estimate, matching, WHITE, Job())
+    return estimate.scores
 
 
 def test_a_pattern_that_repeats_gains_from_its_matches():
