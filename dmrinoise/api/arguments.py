@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmrinoise.core.echoes import fold
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import require
 from dmrinoise.noise.model import Noise, NoiseOptions, VolumeGroup
+from dmrinoise.noise.noise_scan import NoiseScan
 from dmrinoise.noise.phase import rotate_to_real, to_polar
 from dmrinoise.resources import available_cpus
 
@@ -70,10 +72,29 @@ def checked_scheme(
     return scheme
 
 
+def _measured(noise_scan: ArrayLike, series: np.ndarray) -> NoiseScan:
+    values = np.asarray(noise_scan)
+    if values.shape[:3] != series.shape[:3] or not values.size:
+        raise InputError(
+            f"the noise scan has shape {values.shape} and the series {series.shape}. "
+            "Give volumes on the series' grid."
+        )
+    values = np.abs(values) if np.iscomplexobj(values) else values
+    return NoiseScan.measure(np.ascontiguousarray(fold(values), np.float32))
+
+
 def noise_options(
-    sigma: ArrayLike | Noise | None, coils: float | None, method: str, series: np.ndarray
+    sigma: ArrayLike | Noise | None,
+    coils: float | None,
+    method: str,
+    noise_scan: ArrayLike | None,
+    series: np.ndarray,
 ) -> NoiseOptions:
     """What the arguments say of the noise."""
+    if noise_scan is not None:
+        if sigma is not None or method != "auto":
+            raise InputError("noise_scan gives σ. Leave out sigma and the choice of a method.")
+        return NoiseOptions(coils=coils, noise_scan=_measured(noise_scan, series))
     if not isinstance(sigma, Noise):
         return NoiseOptions(None if sigma is None else np.asarray(sigma), coils, method)
     groups = sigma.volume_groups if VolumeGroup.fit(sigma.volume_groups, series.shape[3]) else ()
@@ -107,8 +128,12 @@ class RawSeries:
 
 
 def without_phase(
-    values: np.ndarray, phase: np.ndarray | None, options: NoiseOptions, job: Job
+    values: np.ndarray,
+    phase: np.ndarray | None,
+    options: NoiseOptions,
+    job: Job,
+    keep_removed: bool = False,
 ) -> NoiseOptions:
     """Turn the values to real ones in place, if there is a phase that fits; they have no floor."""
-    is_real = phase is not None and rotate_to_real(values, phase, job)
+    is_real = phase is not None and rotate_to_real(values, phase, job, keep_removed=keep_removed)
     return replace(options, coils=0.0) if is_real else options

@@ -18,6 +18,7 @@ from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.transform import Transform
 from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.noise.model import Noise
+from dmrinoise.noise.phase import to_complex
 
 
 def _denoise(
@@ -25,13 +26,17 @@ def _denoise(
     raw: RawSeries,
     bvals: ArrayLike | None,
     bvecs: ArrayLike | None,
-    noise: tuple[ArrayLike | Noise | None, float | None, str],
+    noise: tuple[ArrayLike | Noise | None, float | None, str, ArrayLike | None],
     mask: ArrayLike | None,
+    as_complex: bool,
     keep_b0: bool,
     b0_threshold: float,
     threads: int | None,
 ) -> np.ndarray:
     result, phase = raw.read()
+    if as_complex and phase is None:
+        raise InputError("complex needs a phase to turn the result by. Give phase or imaginary.")
+    phase = np.array(phase) if as_complex else phase  # it will be overwritten
     scheme = arguments.checked_scheme(bvals, bvecs, result, b0_threshold)
     if keep_b0 and scheme is None:
         raise InputError("keep_b0 needs to know which volumes are b0s. Give bvals and bvecs.")
@@ -46,11 +51,13 @@ def _denoise(
 
         if b0s_of is not None:
             pipeline.warn_if_no_b0_to_keep(b0s_of, job)
-        options = arguments.without_phase(result, phase, given, job)
+        options = arguments.without_phase(result, phase, given, job, as_complex)
         pipeline.denoise(result, scheme, method, options, job, reload)
     if inside is not None or keep_b0:
         pipeline.put_back(result, raw.magnitudes(), inside, b0s_of)
-    return result
+        if as_complex:
+            pipeline.put_back(np.asarray(phase), np.asarray(raw.read()[1]), inside, b0s_of)
+    return result if phase is None or not as_complex else to_complex(result, phase)
 
 
 @with_shared_parts
@@ -71,9 +78,11 @@ def xqnlm(
     sigma: ArrayLike | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
+    noise_scan: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     phase: ArrayLike | None = None,
     imaginary: ArrayLike | None = None,
+    complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
@@ -132,8 +141,8 @@ def xqnlm(
         order=order,
         h_projection=h_projection,
     )
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
-    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
 @with_shared_parts
@@ -146,9 +155,11 @@ def lowrank(
     sigma: ArrayLike | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
+    noise_scan: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     phase: ArrayLike | None = None,
     imaginary: ArrayLike | None = None,
+    complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
@@ -176,8 +187,8 @@ def lowrank(
     ((16, 16, 8, 31), True)
     """
     method = LowRank(detail)
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
-    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
 @with_shared_parts
@@ -196,9 +207,11 @@ def gtv(
     sigma: ArrayLike | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
+    noise_scan: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     phase: ArrayLike | None = None,
     imaginary: ArrayLike | None = None,
+    complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
@@ -240,8 +253,8 @@ def gtv(
     ((16, 16, 8, 31), True)
     """
     method = Gtv(variant, strength, sigma_x, sigma_q, sigma_b, iterations, tolerance)
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
-    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
 @with_shared_parts
@@ -254,9 +267,11 @@ def lopdwi(
     sigma: ArrayLike | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
+    noise_scan: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     phase: ArrayLike | None = None,
     imaginary: ArrayLike | None = None,
+    complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
@@ -288,8 +303,8 @@ def lopdwi(
     ((16, 16, 8, 31), True)
     """
     method = LopDwi(cutoff)
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
-    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
 @with_shared_parts
@@ -301,9 +316,11 @@ def transform(
     sigma: ArrayLike | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
+    noise_scan: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     phase: ArrayLike | None = None,
     imaginary: ArrayLike | None = None,
+    complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
@@ -335,5 +352,5 @@ def transform(
     20
     """
     method = Transform()
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method)
-    return _denoise(method, raw, bvals, bvecs, noise, mask, keep_b0, b0_threshold, threads)
+    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)

@@ -38,7 +38,9 @@ noise_method : {"auto", "piesno", "mppca", "median"}, default "auto"
     "coils": """
 coils : float, optional
     The effective number of receiver channels: 1 is Rician noise, and 0 is for data that have no
-    noise floor (Rician bias), such as real-valued ones. By default it is estimated.""",
+    noise floor (Rician bias), such as real-valued ones. By default it is estimated.
+noise_scan : array_like, shape (X, Y, Z) or (X, Y, Z, N), optional
+    Volumes taken without excitation, from which σ and the coil count are read.""",
     "mask": """
 mask : array_like of bool, shape (X, Y, Z), optional
     Voxels outside it keep their values.""",
@@ -47,6 +49,9 @@ phase : array_like, shape (X, Y, Z, V), optional
     The phase, in radians. The series is then turned to real values, which have no noise floor.
 imaginary : array_like, shape (X, Y, Z, V), optional
     Instead of `phase`: the imaginary part. `series` is then the real part.""",
+    "complex": """
+complex : bool, default False
+    Return complex64 values: the result, turned back by the phase that was removed.""",
     "keep_b0": """
 keep_b0 : bool, default False
     Pass the b0 volumes through unchanged.""",
@@ -75,7 +80,7 @@ InputError
 >>> series = np.hypot(truth + real, imaginary)  # Rician noise with σ = 20""",
 }
 _PARTS["shared"] = "".join(
-    _PARTS[name] for name in ("sigma", "coils", "mask", "phase", "keep_b0", "running")
+    _PARTS[name] for name in ("sigma", "coils", "mask", "phase", "complex", "keep_b0", "running")
 )
 
 

@@ -8,7 +8,7 @@ from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.docstrings import with_shared_parts
 from dmrinoise.core.scheme import B0_THRESHOLD
-from dmrinoise.noise.model import Noise, NoiseOptions
+from dmrinoise.noise.model import Noise
 
 
 @with_shared_parts
@@ -19,6 +19,7 @@ def estimate_noise(
     *,
     method: str = "auto",
     coils: float | None = None,
+    noise_scan: ArrayLike | None = None,
     phase: ArrayLike | None = None,
     imaginary: ArrayLike | None = None,
     b0_threshold: float = B0_THRESHOLD,
@@ -58,5 +59,6 @@ def estimate_noise(
     values, angles = arguments.RawSeries(series, phase, imaginary).read()
     scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
     with arguments.running(threads) as job:
-        options = arguments.without_phase(values, angles, NoiseOptions(None, coils, method), job)
+        options = arguments.noise_options(None, coils, method, noise_scan, values)
+        options = arguments.without_phase(values, angles, options, job)
         return pipeline.measure_noise(values, scheme, options, job)

@@ -27,6 +27,7 @@ def tensor_nlm(
     sigma: ArrayLike | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
+    noise_scan: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     phase: ArrayLike | None = None,
     imaginary: ArrayLike | None = None,
@@ -88,7 +89,7 @@ def tensor_nlm(
     with arguments.running(threads) as job:
         if scheme is None:
             return method.apply(TensorField.from_tensors(values, job), job, inside)
-        options = arguments.noise_options(sigma, coils, noise_method, values)
+        options = arguments.noise_options(sigma, coils, noise_method, noise_scan, values)
         options = arguments.without_phase(values, angles, options, job)
         noise = pipeline.measure_noise(values, scheme, options, job)
         return method.apply(method.fit_field(values, scheme, noise, job), job, inside)

@@ -36,8 +36,16 @@ def denoising_options(command: options.CommandFunction) -> options.CommandFuncti
         options.sigma,
         options.estimator("--noise-method"),
         options.coils,
+        options.noise_scan,
         options.phase,
         options.imaginary,
+    )
+    @option(
+        Heading.NOISE,
+        "--complex",
+        is_flag=True,
+        help="Write complex values, for Gibbs removal on complex data: the result, turned back by "
+        "the phase that was removed. Needs --phase, --imaginary or a complex INPUT.",
     )
     @option(
         Heading.MAIN,
@@ -53,6 +61,7 @@ def denoising_options(command: options.CommandFunction) -> options.CommandFuncti
         *,
         series: SeriesOptions,
         keep_b0: bool,
+        complex: bool,
         sigma_out: Path | None,
         report: Path | None,
         run: RunOptions,
@@ -61,7 +70,12 @@ def denoising_options(command: options.CommandFunction) -> options.CommandFuncti
         from dmrinoise.workflows.requests import DenoisingOptions
 
         denoising = DenoisingOptions(
-            series=series, keep_b0=keep_b0, sigma_out=sigma_out, report=report, run=run
+            series=series,
+            keep_b0=keep_b0,
+            complex=complex,
+            sigma_out=sigma_out,
+            report=report,
+            run=run,
         )
         return command(denoising=denoising, **others)
 

@@ -126,6 +126,13 @@ coils = option(
     help="Effective receiver channels, fractions allowed: 1 is Rician noise, more is noncentral χ, "
     "0 is real-valued Gaussian data. This is not the number of coil elements. Default: auto.",
 )
+noise_scan = option(
+    Heading.NOISE,
+    "--noise-scan",
+    type=IMAGE,
+    help="Volumes taken without excitation, on the series' grid. σ and the coil count are read "
+    "from them, with a warning if the series disagrees.",
+)
 phase = option(
     Heading.NOISE,
     "--phase",
@@ -160,6 +167,7 @@ def series(*chosen: Decorator) -> Decorator:
             coils: float | None = None,
             phase: Path | None = None,
             imaginary: Path | None = None,
+            noise_scan: Path | None = None,
             **others: Any,
         ) -> Any:
             from dmrinoise.workflows.requests import SeriesOptions
@@ -172,6 +180,7 @@ def series(*chosen: Decorator) -> Decorator:
                 coils=coils,
                 phase=phase,
                 imaginary=imaginary,
+                noise_scan=noise_scan,
             )
             return command(series=options, **others)
 

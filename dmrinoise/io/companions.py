@@ -1,4 +1,4 @@
-"""Images that go with a series: masks, σ maps, and the phase or the imaginary part."""
+"""Images that go with a series: masks, σ maps, noise scans, and the phase or the imaginary part."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from dmrinoise.core.job import Job
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError, errors_about
+from dmrinoise.noise.noise_scan import MOST_VOLUMES, NoiseScan
 from dmrinoise.noise.phase import to_polar
 from dmrinoise.noise.phase_units import WRAP, filled_scale, to_radians
 
@@ -77,6 +78,16 @@ def read_sigma(image: Image, reference: Image) -> np.ndarray:
             "Give a map of σ, such as estimate-noise writes.",
         )
     return np.maximum(sigma, 0)
+
+
+def read_noise_scan(image: Image, reference: Image, job: Job) -> NoiseScan:
+    """What volumes taken without excitation show. Of complex values, the magnitudes count."""
+    check_grid(image, reference, "noise scan")
+    if image.path.samefile(reference.path):
+        raise FileError(image.path, "is the series itself. Give volumes taken without excitation.")
+    volumes = image.read(job, volumes=min(image.volumes, MOST_VOLUMES))
+    with errors_about(image.path):
+        return NoiseScan.measure(volumes)
 
 
 def looks_like_phase(series: np.ndarray) -> bool:

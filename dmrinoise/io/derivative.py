@@ -90,9 +90,8 @@ def link_to_study(results: Path, links: StudyLinks, outputs: Outputs) -> None:
         outputs.commit()
 
 
-def name_sources(sidecar: Path, entry: Entry, links: StudyLinks, outputs: Outputs) -> None:
+def name_sources(sidecar: Path, sources: list[Path], links: StudyLinks, outputs: Outputs) -> None:
     """Make a result's sidecar point at the study's files, its own scan among them."""
-    sources = filter(None, (entry.image, entry.phase, entry.imaginary))
     outputs.write_text(sidecar, to_json(links.relink(read_json(sidecar), sources)))
     outputs.commit()
 

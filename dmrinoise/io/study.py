@@ -24,6 +24,7 @@ class Entry:
     phase: Path | None = None
     problem: str | None = None  # why it cannot be run
     imaginary: Path | None = None  # given this, ``image`` is the real part
+    noise_scan: Path | None = None
 
     @property
     def entities(self) -> dict[str, str]:
@@ -64,7 +65,8 @@ def _matching_entries(root: Path, pattern: str, results: Path) -> Iterator[Entry
     for path in root.glob(pattern) if "/" in pattern else root.rglob(pattern):
         image = path.relative_to(root)
         hidden = any(part.startswith(".") or part in skipped for part in image.parts)
-        if names.is_image(image.name) and not hidden and ours not in image.parents:
+        is_series = names.is_image(image.name) and not names.stem(image).endswith("_noRF")
+        if is_series and not hidden and ours not in image.parents:
             yield Entry(names.header_and_data(path)[0].relative_to(root))
 
 
@@ -87,6 +89,24 @@ def _pair_parts(entries: Collection[Entry]) -> Iterator[Entry]:
             yield replace(imaginaries[0], problem="has no real part. Put its part-real beside it.")
         else:
             yield replace(phases[0], problem="has no magnitude. Put its part-mag beside it.")
+
+
+def _with_noise_scan(root: Path, entry: Entry) -> Entry:
+    """Add the noRF image that lies beside the scan and has the same entities, if there is one.
+
+    ``mod-dwi`` may say what it belongs to. Its magnitudes are preferred, then its real part.
+    """
+    entities, suffix = split_entities(names.stem(entry.image))
+    if suffix != "dwi":
+        return entry
+    own = {key: label for key, label in entities.items() if key != "part"}
+    found: dict[str, Path] = {}
+    for path in sorted((root / entry.image.parent).glob("*_noRF.*"), reverse=True):
+        theirs = split_entities(names.stem(path))[0]
+        part, modality = theirs.pop("part", "mag"), theirs.pop("mod", "dwi")
+        if names.is_image(path.name) and modality == "dwi" and theirs == own:
+            found[part] = entry.image.with_name(path.name)
+    return replace(entry, noise_scan=found.get("mag") or found.get("real"))
 
 
 def _mark_clashes(entries: list[Entry]) -> Iterator[Entry]:
@@ -112,7 +132,8 @@ def find_scans(root: Path, results: Path, pattern: str | None = None) -> list[En
             else "holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. If it is not a BIDS dataset, give "
             "a pattern, such as --glob '*/dwi.nii.gz'.",
         )
-    return sorted(_mark_clashes(list(_pair_parts(found))), key=lambda entry: entry.image.parts)
+    entries = [_with_noise_scan(root, entry) for entry in _pair_parts(found)]
+    return sorted(_mark_clashes(entries), key=lambda entry: entry.image.parts)
 
 
 def of_subjects(entries: list[Entry], labels: Collection[str], root: Path) -> list[Entry]:

@@ -10,7 +10,7 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.smoothing import weighted_blur
 from dmrinoise.errors import InputError
-from dmrinoise.noise import doubts, volumes
+from dmrinoise.noise import doubts, noise_scan, volumes
 from dmrinoise.noise.model import Noise, NoiseOptions, scales_of
 from dmrinoise.noise.slice_steps import find_slice_steps, slice_scales
 from dmrinoise.noise.survey import Survey
@@ -72,10 +72,18 @@ def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
         even = _divided(survey.scan, by_slice[..., None], scan)
         survey = Survey(even, job, survey.air, survey.main_volumes)
 
-    coils, source = (
-        survey.count_coils(options) if options.coils is None else (options.coils, "given")
-    )
-    if options.sigma is None:
+    pure = options.noise_scan
+    if pure and not noise_scan.fits_series(pure, options.coils, survey, by_slice, job):
+        pure = None
+    if options.coils is not None:
+        coils, source = options.coils, "given"
+    elif pure and pure.coils and not survey.has_negatives:
+        coils, source = pure.coils, "noise scan"
+    else:
+        coils, source = survey.count_coils(options)
+    if pure:
+        sigma, estimator = pure.sigma(options.coils), "noise scan"
+    elif options.sigma is None:
         sigma, estimator = survey.map_sigma(coils, options.estimator)
         sigma = sigma * by_slice
     else:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dmrinoise.errors import InputError
+
+if TYPE_CHECKING:
+    from dmrinoise.noise.noise_scan import NoiseScan
 
 MOST_COILS = 128.0
 ESTIMATORS = ("auto", "piesno", "mppca", "median")
@@ -60,9 +64,9 @@ class Noise:
         The effective number of receiver channels N. 1 is Rician; 0 is real-valued data.
     correlation : ndarray, shape (3, 4)
         Between voxels 0 to 3 steps apart (columns) along each axis (rows).
-    estimator : {"piesno", "mppca", "median", "cautious", "given"}
+    estimator : {"piesno", "mppca", "median", "cautious", "noise scan", "given"}
         What made ``sigma``.
-    coils_source : {"given", "background", "tissue", "signed", "assumed"}
+    coils_source : {"given", "background", "tissue", "signed", "noise scan", "assumed"}
         Where ``coils`` came from.
     median_sigma : float
         The median of ``sigma`` over the brighter half of the voxels that hold data.
@@ -101,12 +105,14 @@ class NoiseOptions:
     """What is said about the noise beforehand; None means "estimate it".
 
     volume_groups: those that came with a σ map. Without any, they are sought in the data.
+    noise_scan: gives σ and the coil count, unless the series shows that it cannot be its own.
     """
 
     sigma: float | np.ndarray | None = None
     coils: float | None = None
     estimator: str = "auto"
     volume_groups: tuple[VolumeGroup, ...] = ()
+    noise_scan: NoiseScan | None = None
 
     @property
     def flags(self) -> list[str]:

@@ -77,11 +77,16 @@ class _Rotation:
         trust = (np.abs(narrow) / (_TRUSTED_SNR * sigma)) ** 2
         turned = _turned(image, _neighbours(image, _WIDE) + trust * narrow)
         self.real, self.imaginary = turned.real, turned.imag
+        self._negative = signed < 0
 
         # What is bright is told from the magnitudes alone, since the phase is in doubt.
         coverage = blur(known.astype(np.float32), _NARROW)
         self.level = blur(self.magnitude, _NARROW) / np.maximum(coverage, 1e-6)
         self.bright = known & (self.level > _BRIGHT * _spread((self.magnitude - self.level)[known]))
+
+    def remainder(self) -> np.ndarray:
+        """The part of each voxel's phase that the rotation has not removed."""
+        return np.arctan2(self.imaginary, self.real) - np.float32(np.pi) * self._negative
 
     def lost(self) -> np.ndarray:
         """The voxels whose signal the rotation would destroy."""
@@ -196,20 +201,26 @@ def _fault(trial: _Trial) -> str | None:
     return None
 
 
-def _rotate_slices(series: np.ndarray, phase: np.ndarray, axis: int, job: Job) -> None:
+def _rotate_slices(
+    series: np.ndarray, phase: np.ndarray, axis: int, job: Job, keep_removed: bool
+) -> None:
     def rotate(index: int) -> np.ndarray:
         """For each volume, how many voxels are bright, spared, and without a phase."""
         stored = _slice_of(series, axis, index)
         images, counts = stored.copy(), np.zeros((3, len(stored)), int)
-        for volume, angles in enumerate(_slice_of(phase, axis, index).copy()):
+        phases = _slice_of(phase, axis, index).copy()
+        for volume, angles in enumerate(phases):
             image = images[volume]
             counts[2, volume] = (np.isfinite(image) & (image != 0) & ~np.isfinite(angles)).sum()
             if _is_known(image, angles).any():
                 turn = _Rotation(image, angles)
                 lost = turn.lost()
                 np.copyto(image, turn.real * turn.unit, where=turn.known & ~lost)
+                np.subtract(angles, turn.remainder(), out=angles, where=turn.known & ~lost)
                 counts[:2, volume] = turn.bright.sum(), (lost & turn.bright).sum()
         stored[:] = images
+        if keep_removed:
+            _slice_of(phase, axis, index)[:] = phases
         return counts
 
     counts = job.map(rotate, range(series.shape[axis]), "Removing the phase")
@@ -227,13 +238,20 @@ def _rotate_slices(series: np.ndarray, phase: np.ndarray, axis: int, job: Job) -
 
 
 def rotate_to_real(
-    series: np.ndarray, phase: np.ndarray, job: Job, slice_axis: int | None = None
+    series: np.ndarray,
+    phase: np.ndarray,
+    job: Job,
+    slice_axis: int | None = None,
+    *,
+    keep_removed: bool = False,
 ) -> bool:
     """Take the smooth background phase out of each slice and keep the real part, in place.
 
     ``phase`` is in radians, and NaN where it is unknown. ``slice_axis`` is the axis that the
     metadata name; the phase may overrule it. If the phase does not fit the magnitudes, they stay
     as they are, with a warning, and False is returned: the series still has its noise floor.
+
+    With ``keep_removed``, ``phase`` becomes the phase that was removed, for ``to_complex``.
     """
     sample, axes = _sample(series, phase), _possible_axes(series.shape[:3], slice_axis)
     trials = dict(zip(axes, job.map(lambda axis: _try_axis(*sample, axis), axes), strict=True))
@@ -245,8 +263,18 @@ def rotate_to_real(
         )
         return False
     job.resolved["slice_axis"] = axis
-    _rotate_slices(series, phase, axis, job)
+    _rotate_slices(series, phase, axis, job, keep_removed)
     return True
+
+
+def to_complex(series: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """The series turned by a phase, as complex64. Where that is unknown, the values stay real."""
+    result = np.empty(series.shape, np.complex64)
+    for plane, values, angles in zip(result, series, phase, strict=True):
+        known = np.isfinite(angles) & np.isfinite(values)
+        plane[:] = values
+        plane[known] *= np.exp(1j * angles[known])
+    return result
 
 
 def to_polar(real: np.ndarray, imaginary: np.ndarray) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,9 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
         # Open and check the inputs.
         image = context.open_image(request.input, "series")
         needs_table = method.needs_table or options.keep_b0
-        series = InputSeries(context, image, options.series, needs_table=needs_table)
+        series = InputSeries(
+            context, image, options.series, needs_table=needs_table, as_complex=options.complex
+        )
         if series.scheme is not None:
             method.check(series.scheme)
 
@@ -38,7 +41,8 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
         context.plan_image(output, table=series.table is not None)
         plan_sigma_and_report(context, options)
         if output.suffix.lower() != ".gz":
-            context.outputs.check_space(output, _BYTES_PER_VALUE * math.prod(image.shape))
+            values = math.prod(image.shape) * (2 if options.complex else 1)
+            context.outputs.check_space(output, _BYTES_PER_VALUE * values)
 
         # Compute, in place.
         data = series.read()
@@ -53,8 +57,7 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
         sidecar = series.record_step(parameters, noise, papers, findings.of_outcome(outcome))
         if outcome.dropouts:
             reporter.say(findings.describe_dropouts(outcome.dropouts))
-        result = unfold(data, image.shape)
-        context.write_image(output, result, image.header, sidecar, table=series.table)
+        write_series(series, options, output, data, sidecar)
         write_sigma_and_report(series, options, sidecar, noise, original, data)
 
 
@@ -66,6 +69,8 @@ def recorded_options(options: DenoisingOptions) -> dict[str, Any]:
         "sigma": options.series.sigma,
         "phase": options.series.phase,
         "imaginary": options.series.imaginary,
+        "noise_scan": options.series.noise_scan,
+        "complex": options.complex,
         "keep_b0": options.keep_b0,
     }
 
@@ -85,6 +90,17 @@ def restore_unchanged(
     original = series.read_as_stored()
     pipeline.put_back(result, original, series.mask, b0s_of)
     return original
+
+
+def write_series(
+    series: InputSeries, options: DenoisingOptions, path: Path, result: np.ndarray, sidecar: Sidecar
+) -> None:
+    """Write a result (X, Y, Z, V) in the input's shape, with its table and its sidecar."""
+    values = series.turned_back(result, series.scheme if options.keep_b0 else None)
+    image = series.image
+    series.context.write_image(
+        path, unfold(values, image.shape), image.header, sidecar, table=series.table
+    )
 
 
 def plan_sigma_and_report(context: WorkflowContext, options: DenoisingOptions) -> None:

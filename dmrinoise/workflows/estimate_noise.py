@@ -36,6 +36,7 @@ def estimate_noise(request: EstimateNoiseRequest, reporter: Reporter) -> float:
             "mask": request.series.mask,
             "phase": request.series.phase,
             "imaginary": request.series.imaginary,
+            "noise_scan": request.series.noise_scan,
         }
         sidecar = series.record_step(parameters, noise, ())
         context.write_image(request.output, noise.sigma, image.header, sidecar)

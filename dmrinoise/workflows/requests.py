@@ -53,6 +53,7 @@ class SeriesOptions:
     coils: float | None
     phase: Path | None
     imaginary: Path | None
+    noise_scan: Path | None
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class DenoisingOptions:
 
     series: SeriesOptions
     keep_b0: bool
+    complex: bool
     sigma_out: Path | None
     report: Path | None
     run: RunOptions

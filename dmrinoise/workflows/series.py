@@ -1,4 +1,4 @@
-"""A diffusion series on disk, with its gradient table, mask, σ and phase."""
+"""A diffusion series on disk, with its gradient table, mask, σ, noise scan and phase."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dmrinoise import references, resources
+from dmrinoise import pipeline, references, resources
+from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.screening import LARGEST
 from dmrinoise.io import companions
 from dmrinoise.io.header import describe_shape
@@ -16,7 +17,8 @@ from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions
-from dmrinoise.noise.phase import rotate_to_real
+from dmrinoise.noise.noise_scan import NoiseScan
+from dmrinoise.noise.phase import rotate_to_real, to_complex
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.complex_series import ComplexSeries, named_part
 from dmrinoise.workflows.context import WorkflowContext
@@ -33,6 +35,7 @@ _COILS_SOURCES = {
     "signed": "as the data are signed",
     "assumed": "assumed, as the data cannot tell",
     "guard": "as the first estimate spoilt the result",
+    "noise scan": "from the noise scan",
     "map": "from the σ map's sidecar",
     "phase": "as the phase is known",
     "sidecar": "as an earlier step removed the noise floor",
@@ -42,7 +45,8 @@ _COILS_SOURCES = {
 class InputSeries:
     """A series and the files that go with it, checked against each other on construction.
 
-    The series' own voxels are not loaded before ``read``.
+    The series' own voxels are not loaded before ``read``. With ``as_complex``, the phase that
+    is removed then is kept for ``turned_back``.
 
     table, scheme: the gradient table as it is stored, and sorted into shells; None without one.
     mask: (X, Y, Z) bool, or None.
@@ -52,9 +56,17 @@ class InputSeries:
     """
 
     def __init__(
-        self, context: WorkflowContext, image: Image, options: SeriesOptions, *, needs_table: bool
+        self,
+        context: WorkflowContext,
+        image: Image,
+        options: SeriesOptions,
+        *,
+        needs_table: bool,
+        as_complex: bool = False,
     ) -> None:
         self.context, self.image, self._options = context, image, options
+        self._as_complex = as_complex
+        self._removed_phase: np.ndarray | None = None
         self.sidecar = context.read_sidecar(image)
         self._check_is_series()
         found = context.read_table(image, options.tables, required=needs_table)
@@ -96,7 +108,9 @@ class InputSeries:
     def _fit_memory(self) -> None:
         shape = (*self.image.grid, self.image.volumes)
         # Both parts are read again beside the result, to put back what must not change.
-        extra = resources.series_bytes(shape) if self._options.imaginary else 0
+        # A complex result is two series, beside the real one and the phase.
+        copies = 3 * self._as_complex + bool(self._options.imaginary)
+        extra = copies * resources.series_bytes(shape)
         self.context.fit_memory(
             self.image, lambda threads: resources.memory_needed(shape, threads) + extra
         )
@@ -104,14 +118,20 @@ class InputSeries:
     def _open_complex(self) -> ComplexSeries | None:
         options = self._options
         if not (options.phase or options.imaginary or self.image.has_phase):
+            if self._as_complex:
+                raise UsageError(
+                    f"--complex needs a phase, and {self.image.path} has none. Give --phase or "
+                    "--imaginary, or leave out --complex."
+                )
             return None
         found = ComplexSeries(self.context, self.image, options)
         if self.sidecar.filters:
-            flag = "--imaginary" if options.imaginary else "--phase"
+            flag = "--imaginary" if options.imaginary else "--phase" if options.phase else None
+            other = f"leave out {flag}" if flag else "a result written without --complex"
             raise FileError(
                 self.image.path,
                 f"has been through {self.sidecar.filters[-1]}, so its phase no longer applies. "
-                f"Give the raw series, or leave out {flag}.",
+                f"Give the raw series, or {other}.",
             )
         return found
 
@@ -129,7 +149,19 @@ class InputSeries:
             groups = findings.read_volume_groups(record, self.image.volumes)
         else:
             sigma, groups = options.sigma, ()
-        return NoiseOptions(sigma, coils, options.estimator, groups)
+        return NoiseOptions(sigma, coils, options.estimator, groups, self._read_noise_scan())
+
+    def _read_noise_scan(self) -> NoiseScan | None:
+        options = self._options
+        if not options.noise_scan:
+            return None
+        if options.sigma is not None or options.estimator != "auto":
+            raise UsageError("--noise-scan gives σ. Leave out --sigma and the choice of a method.")
+        image = self.context.open_image(options.noise_scan, "noise scan")
+        is_phase = named_part(image) == "phase" or self.context.read_sidecar(image).is_phase
+        if is_phase and not image.is_complex:
+            raise FileError(image.path, "is a phase image. Give the noise scan's magnitudes.")
+        return companions.read_noise_scan(image, self.image, self.context.job)
 
     def _note_no_floor(self, source: str) -> None:
         """From now on the data count as real-valued. ``source`` is the sidecar's word for why."""
@@ -164,9 +196,25 @@ class InputSeries:
         else:
             series, phase = companions.read_series(image, job), None
         self._b0s = self._sample_b0s(series)
-        if phase is not None and rotate_to_real(series, phase, job, self.slice_axis):
+        keep = self._as_complex
+        if phase is not None and rotate_to_real(
+            series, phase, job, self.slice_axis, keep_removed=keep
+        ):
             self._note_no_floor("phase")
+        self._removed_phase = phase if keep else None
         return series
+
+    def turned_back(self, result: np.ndarray, b0s_of: Scheme | None) -> np.ndarray:
+        """The result as complex values, if those were asked for, and otherwise as it is.
+
+        Voxels outside the mask, and the b0s of ``b0s_of``, get their own phase again.
+        """
+        phase, self._removed_phase = self._removed_phase, None
+        if phase is None or self._complex is None:
+            return result
+        if self.mask is not None or b0s_of is not None:
+            pipeline.put_back(phase, self._complex.read()[1], self.mask, b0s_of)
+        return to_complex(result, phase)
 
     def _sample_b0s(self, series: np.ndarray) -> np.ndarray | None:
         if self.scheme is None or not self.scheme.is_b0.any():

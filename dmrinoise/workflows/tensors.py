@@ -22,6 +22,7 @@ from dmrinoise.workflows.denoise import (
     plan_sigma_and_report,
     recorded_options,
     restore_unchanged,
+    write_series,
     write_sigma_and_report,
 )
 from dmrinoise.workflows.reporter import Reporter
@@ -49,7 +50,13 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
     dwi_out = request.tensors.dwi_out
 
     # Open and check the inputs.
-    series = InputSeries(context, image, options.series, needs_table=True)
+    if options.complex and not dwi_out:
+        raise UsageError(
+            "Tensors are real, so --complex applies to --dwi-out alone. Give that too."
+        )
+    series = InputSeries(
+        context, image, options.series, needs_table=True, as_complex=options.complex
+    )
     scheme = series.scheme
     assert scheme is not None
     if image.echoes > 1:
@@ -80,8 +87,7 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
 
     # Write. What needs the series comes first, so that its memory is free for the maps.
     if dwi_out:
-        predicted = data.reshape(image.shape)
-        context.write_image(dwi_out, predicted, image.header, sidecar, table=series.table)
+        write_series(series, options, dwi_out, data, sidecar)
     write_sigma_and_report(series, options, sidecar, noise, original, data)
     del data, original
     fitted = Convention("fsl", image.affine)
@@ -140,6 +146,7 @@ def _check_options_for_tensors(context: WorkflowContext, request: TensorRequest)
     options, series = request.options, request.options.series
     made_from_a_series: dict[str, object] = {
         "--dwi-out": request.tensors.dwi_out,
+        "--complex": options.complex,
         "--sigma-out": options.sigma_out,
         "--report": options.report,
     }
@@ -149,6 +156,7 @@ def _check_options_for_tensors(context: WorkflowContext, request: TensorRequest)
         "--grad": series.tables.grad,
         "--sigma": series.sigma,
         "--coils": series.coils,
+        "--noise-scan": series.noise_scan,
         "--phase": series.phase,
         "--imaginary": series.imaginary,
         "--keep-b0": options.keep_b0,

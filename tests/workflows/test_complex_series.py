@@ -3,9 +3,11 @@
 import json
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
+import dmrinoise
 from tests.scans import last_step, load, make_scan, save
 
 SCAN = make_scan()
@@ -98,3 +100,41 @@ def test_batch_makes_one_result_of_two_parts_and_names_its_sources(cli, run):
     assert cli(*batch, "--dry-run").stdout.startswith("skip")
     save(Path("study", scans[1]), -VALUES.imag)
     assert cli(*batch, "--dry-run").stdout.startswith("run")
+
+
+def complex_result(cli, *arguments):
+    done = cli(*arguments, "--complex", "--force")
+    assert done.returncode == 0, done.stderr
+    assert nib.load("turned.nii").get_data_dtype() == np.complex64
+    return np.asarray(nib.load("turned.nii").dataobj)
+
+
+def test_a_complex_result_is_the_real_one_with_the_phase_of_the_truth(cli, run):
+    result = complex_result(cli, "lowrank", "complex.nii", "turned.nii")
+    np.testing.assert_allclose(np.abs(result), np.abs(run("lowrank", "complex.nii")), rtol=1e-5)
+    clean = make_scan(sigma=0).complex_data
+    assert np.std(result - clean) < 0.4 * np.std(VALUES - clean)
+
+    phase = np.angle(VALUES)
+    same = dmrinoise.lowrank(np.abs(VALUES), SCAN.bvals, SCAN.bvecs, phase=phase, complex=True)
+    np.testing.assert_allclose(same, result, atol=0.1)
+    np.testing.assert_array_equal(phase, np.angle(VALUES))
+    again = cli("lowrank", "turned.nii", "again.nii")
+    assert (again.returncode, "written without --complex" in again.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("line", ["lowrank real.nii", "tensor-nlm real.nii tensor.nii --dwi-out"])
+def test_what_is_left_alone_keeps_its_complex_values(cli, line):
+    inside = np.indices(VALUES.shape[:3])[0] < 8
+    save("mask.nii", inside.astype(np.uint8))
+    options = ["--imaginary", "imag.nii", "--mask", "mask.nii", "--keep-b0"]
+    result = complex_result(cli, *line.split(), "turned.nii", *options)
+    kept = ~inside[..., None] | (SCAN.bvals == 0)
+    np.testing.assert_allclose(result[kept], VALUES[kept], atol=1e-3)
+    assert 15 < np.std((result - VALUES)[~kept]) < 35  # the noise is 28
+
+
+@pytest.mark.parametrize("line", ["lowrank mag.nii", "tensor-nlm complex.nii"])
+def test_complex_without_a_phase_or_a_series_to_write_is_wrong_usage(cli, line):
+    done = cli(*line.split(), "out.nii", "--complex")
+    assert (done.returncode, "--complex" in done.stderr) == (2, True)

@@ -159,3 +159,13 @@ def test_batch_takes_mif_with_a_pattern(run):
     assert sidecar("out/a/dwi_desc-lopdwi_dwi.nii.gz")["DmrinoiseSteps"]["Steps"]
     assert np.loadtxt("out/a/dwi_desc-lopdwi_dwi.bval") == pytest.approx(SCAN.bvals, abs=0.01)
     assert run("batch study out --glob *.mif --method lopdwi --dry-run").stdout.startswith("run")
+
+
+def test_a_complex_mif_is_denoised_as_a_complex_nifti_is(run):
+    save("dwi.nii", SCAN.complex_data, OBLIQUE)
+    mrtrix("mrconvert dwi.nii complex.mif -fslgrad dwi.bvec dwi.bval -strides -2,3,4,1")
+    run("lowrank complex.mif a.mif --complex")
+    run("lowrank dwi.nii b.nii --complex")
+    assert mrtrix("mrinfo a.mif -datatype").strip() == "CFloat32LE"
+    mrtrix("mrconvert a.mif a.nii -strides -1,2,3,4")
+    np.testing.assert_allclose(nib.load("a.nii").dataobj, nib.load("b.nii").dataobj, atol=0.05)

@@ -109,12 +109,13 @@ def _refuse_files_of_one_scan(request: DenoiseRequest | TensorRequest) -> None:
         ("--sigma-out", request.options.sigma_out),
         ("--phase", request.options.series.phase),
         ("--imaginary", request.options.series.imaginary),
+        ("--noise-scan", request.options.series.noise_scan),
         ("--report", request.options.report),
     ):
         if path:
             raise click.UsageError(
-                f"{flag} would name one file for every scan. batch finds part-phase and "
-                "part-imag images itself, and has its own --report."
+                f"{flag} would name one file for every scan. batch finds part-phase, part-imag "
+                "and noRF images itself, and has its own --report."
             )
 
 

@@ -43,6 +43,7 @@ def _run(request: EstimateNoiseRequest, console: Console) -> None:
     options.mask("Take the median over these voxels. The map still covers the whole image."),
     options.estimator("--method"),
     options.coils,
+    options.noise_scan,
     options.phase,
     options.imaginary,
 )

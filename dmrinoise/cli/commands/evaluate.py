@@ -80,6 +80,7 @@ def _run(request: EvaluateRequest, console: Console) -> None:
     ),
     options.sigma,
     options.coils,
+    options.noise_scan,
 )
 @option(
     Heading.MAIN, "--json", "as_json", is_flag=True, help="Print a list with one object per result."

@@ -19,6 +19,7 @@ _ESTIMATED_BY = {
     "mppca": "estimated by Marchenko-Pastur PCA",
     "piesno": "estimated from the background by PIESNO",
     "median": "estimated from the median singular value of local patches",
+    "noise scan": "measured in volumes acquired without excitation",
     "given": "given",
 }
 

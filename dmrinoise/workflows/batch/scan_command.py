@@ -15,7 +15,7 @@ from dmrinoise.io.study import Entry
 from dmrinoise.workflows.requests import BatchRequest, RunOptions, TensorRequest
 
 # Options that the first release's records lack. Unless they are set, they must cause no rerun.
-_LATER = ("imaginary", "nest_steps")
+_LATER = ("imaginary", "noise_scan", "complex", "nest_steps")
 
 
 def _settings(*groups: Any) -> dict[str, Any]:
@@ -50,13 +50,23 @@ class ScanCommand:
         settings = {key: value for key, value in settings.items() if value or key not in _LATER}
         self.summary = plain({"Version": __version__, "Options": settings})
 
+    def _noise_scan(self, entry: Entry) -> Path | None:
+        """The scan's noRF image, unless the method's options say how to get σ."""
+        series = self._method.request.options.series
+        return entry.noise_scan if series.sigma is None and series.estimator == "auto" else None
+
+    def sources(self, entry: Entry) -> list[Path]:
+        """The study's images that the result is made from, with the scan itself first."""
+        images = entry.image, entry.phase, entry.imaginary, self._noise_scan(entry)
+        return [image for image in images if image]
+
     def inputs(self, entry: Entry) -> list[Path]:
         """Every file whose content the scan's result depends on."""
         study, series = self._batch.in_dir, self._method.request.options.series
         image = study / entry.image
         tables = TableFiles(series.tables.bval, series.tables.bvec, series.tables.grad)
         named = [image, *self._method.named_files]
-        parts = [study / part for part in (entry.phase, entry.imaginary) if part]
+        parts = [study / part for part in self.sources(entry)[1:]]
         named += parts
         files = [file for path in named for file in names.header_and_data(path)]
         files += self._finder.tables(image, tables).paths.values()
@@ -99,6 +109,7 @@ class ScanCommand:
         flags += [f"--threads={threads}"] if threads else []
         flags += [f"--phase={study / entry.phase}"] if entry.phase else []
         flags += [f"--imaginary={study / entry.imaginary}"] if entry.imaginary else []
+        flags += [f"--noise-scan={study / noise}"] if (noise := self._noise_scan(entry)) else []
         flags += [f"--report={results / report}"] if report else []
         flags += [f"--dwi-out={results / series}"] if tensor else []
         files = study / entry.image, results / (tensor or series)

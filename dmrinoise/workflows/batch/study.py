@@ -171,7 +171,9 @@ class _Study:
         if error := self.worker.run(arguments):
             raise InputError(error)
         for path in self.command.sidecars(entry):
-            derivative.name_sources(results / path, entry, self.links, self.outputs)
+            derivative.name_sources(
+                results / path, self.command.sources(entry), self.links, self.outputs
+            )
         sidecar = Sidecar.read([names.beside(result, ".json")])
         step = sidecar.steps[-1]
         record.noise, record.warnings = sidecar.noise, step["Warnings"]
