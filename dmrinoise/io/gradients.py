@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.core.scheme import FEWEST_ON_A_SHELL, Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.io import names
 from dmrinoise.io.axes import Reorientation
@@ -25,7 +25,7 @@ _LONGEST_COMPONENT = 2  # admits directions such as (1, 1, 0), but no b-matrix o
 class GradientTable:
     """b-values (V,) as the file gives them and directions (V, 3) in FSL's frame.
 
-    further: (V, n) the columns that follow x, y, z and b in a .mif's table, to be written back.
+    further: (V, n) the columns that follow x, y, z and b in an MRtrix table.
     """
 
     bvals: np.ndarray
@@ -45,6 +45,11 @@ class GradientTable:
                 "they were normalised and the b-values kept. If length stands for a weaker "
                 "gradient, multiply each b-value by its square."
             )
+        for column in [] if self.further is None else self.further.T:
+            values, labels = np.unique(column, return_inverse=True)
+            # Few values name settings, as of echo time or b-tensor shape. A b-matrix has many.
+            if len(values) * FEWEST_ON_A_SHELL <= len(column):
+                scheme = scheme.with_contrasts(labels)
         return scheme
 
     def _unit(self) -> tuple[float, str | None]:
@@ -100,17 +105,17 @@ def _arrange(rows: Rows, volumes: int | None, width: int) -> np.ndarray | None:
     for choice in (table, table.T) if width == 4 else (table.T, table):
         if choice.shape == (volumes or len(choice), width):
             return choice
-    return _without_extra_columns(rows, volumes) if width == 4 else None
+    return _with_further_columns(rows, volumes) if width == 4 else None
 
 
-def _without_extra_columns(rows: Rows, volumes: int | None) -> np.ndarray | None:
+def _with_further_columns(rows: Rows, volumes: int | None) -> np.ndarray | None:
     """MRtrix3 lets further columns follow x, y, z and b. They count only after a direction."""
     if len(rows) != volumes or len(rows[0]) <= 4:
         return None
     table = np.array(rows, dtype=object)[:, _is_numbered(rows) :]
     if any(abs(to_number(cell)) > _LONGEST_COMPONENT for cell in table[:, :3].flat):
         return None
-    return table[:, :4]
+    return table
 
 
 def _misfit(rows: Rows, volumes: int | None, width: int) -> str:
@@ -139,7 +144,8 @@ def _read_columns(path: Path, volumes: int | None, width: int) -> np.ndarray:
         if (table := _arrange(rows, volumes, width)) is None:
             raise InputError(_misfit(rows, volumes, width))
         columns = [list(map(to_number, column)) for column in table.T[: 3 * (width > 1)]]
-        columns += [to_large_numbers(table[:, -1])] if width != 3 else []
+        columns += [to_large_numbers(table[:, width - 1])] if width != 3 else []
+        columns += [list(map(to_number, column)) for column in table.T[width:]]
     return np.array(columns).T
 
 

@@ -63,6 +63,11 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
         raise FileError(
             image.path, f"has {image.echoes} echoes, which no one tensor fits. Give one echo."
         )
+    if scheme.contrasts is not None:
+        job.warn(
+            "The sidecar's EchoTime or the table's further columns say that the volumes are of "
+            f"{len(scheme.by_contrast)} kinds. One tensor was fitted to them all; give one kind."
+        )
     check_fittable(scheme)
 
     # Plan the outputs.

@@ -203,7 +203,7 @@ def test_mrtrix_tables_agree_with_mrtrix(tmp_path, angles, flip):
 
 
 @pytest.mark.parametrize("extra", [1, 3])
-def test_columns_after_an_mrtrix_tables_fourth_are_ignored(tmp_path, extra):
+def test_columns_after_an_mrtrix_tables_fourth_leave_it_as_it_is(tmp_path, extra):
     table, affine = np.c_[BVECS.T, BVALS], np.diag([-1.0, 1, 1, 1])
     (tmp_path / "t.b").write_text(spell(np.c_[table, np.full((VOLUMES, extra), 80)]))
     found = read_mrtrix(tmp_path / "t.b", affine, VOLUMES)

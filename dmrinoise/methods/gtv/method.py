@@ -17,6 +17,7 @@ from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.steps.local import filter_locally
 from dmrinoise.methods.steps.slice_levels import SliceLevels
 from dmrinoise.noise.model import Noise
+from dmrinoise.noise.repeats import with_unlike_repeats_apart
 from dmrinoise.noise.transform import first_estimate, gaussianise, remove_floor
 
 # λ in units of σ, each at its least error in benchmarks/accuracy.py. More smooths more.
@@ -105,7 +106,7 @@ class Gtv(Method):
         shape, strength = scan.valid.shape, self.strength or _STRENGTH[self.variant]
         widths = {name: getattr(self, name) or value for name, value in _PAPERS_WIDTHS.items()}
         job.resolved.update(strength=strength, **widths)
-        stencil = Stencil.of(scan.table, shape, **widths)
+        stencil = Stencil.of(with_unlike_repeats_apart(scan, job), shape, **widths)
         steering = None if guide is None else (guide, _GUIDE_H)
 
         def contribution(tile: Tile) -> np.ndarray:

@@ -20,6 +20,7 @@ from dmrinoise.methods.lopdwi.spirals import is_spiral
 from dmrinoise.methods.steps.slice_levels import SliceLevels
 from dmrinoise.noise import chi
 from dmrinoise.noise.model import Noise
+from dmrinoise.noise.repeats import with_unlike_repeats_apart
 
 LowPass = Callable[[np.ndarray], np.ndarray]
 
@@ -62,7 +63,7 @@ class LopDwi(Method):
             )
 
     def apply(self, scan: Scan, noise: Noise, job: Job) -> None:
-        groups = self._plan(scan.table, job)
+        groups = self._plan(with_unlike_repeats_apart(scan, job), job)
         rows, voxels = scan.data.reshape(-1, scan.data.shape[-1]), np.flatnonzero(scan.valid)
         chunks = np.split(voxels, range(_CHUNK_VOXELS, len(voxels), _CHUNK_VOXELS))
 

@@ -12,6 +12,7 @@ from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tiles import Tile, add_tiles, forward_steps, steps_within, tiles_of
 from dmrinoise.methods.xqnlm.matching import weighted_sums
 from dmrinoise.methods.xqnlm.moments import PatchMoments
+from dmrinoise.noise.repeats import with_unlike_repeats_apart
 
 _STAGE = "Matching in x-q space"
 # Shells whose weight on each other is below this are not searched. Searching them took a third more
@@ -72,7 +73,8 @@ def filter_weighted(
     """The papers' filter. ``compensated`` centres the patches and adds back the difference of
     their means (2016); with ``coils`` the data are magnitudes."""
     volumes, radius = np.flatnonzero(scan.table.is_weighted), settings.search_radius
-    scheme, steps = scan.table.subset(volumes), forward_steps(radius, scan.valid.shape)
+    scheme = with_unlike_repeats_apart(scan, job).subset(volumes)
+    steps = forward_steps(radius, scan.valid.shape)
     moments, prior = settings.moments(scheme, centred=compensated), settings.prior(scheme)
 
     def contribution(tile: Tile) -> np.ndarray:
