@@ -129,16 +129,27 @@ def _spacing(structure: Entries, shape: tuple[int, ...], axes: int) -> list[floa
     return [size if is_sound else 1.0 for size, is_sound in zip(sizes, sound, strict=True)]
 
 
+def _is_placed(affine: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Whether the axes span a volume, and every voxel has a usable size and position."""
+    with np.errstate(all="ignore"):
+        sizes = np.linalg.norm(affine[:3, :3], axis=0)
+        reach = np.abs(affine[:3]) @ [*shape[:3], 1]
+        span = abs(np.linalg.det(affine[:3, :3] / sizes))
+    return bool(sizes.min() > _SIZES[0] and reach.max() < _SIZES[1] and span > _FLATTEST)
+
+
 def _affine(structure: Entries, shape: tuple[int, ...], spacing: list[float]) -> np.ndarray:
     affine = np.eye(4)
     if "transform" in structure:
-        text = ",".join(structure["transform"])
-        affine[:3] = np.reshape(_numbers(text, "transform", 12)[:12], (3, 4))
-        if not (np.abs(affine) < _SIZES[1]).all() or abs(np.linalg.det(affine)) < _FLATTEST:
-            raise corrupt(f"its 'transform', {excerpt(text)}, does not place the image in space")
+        numbers = _numbers(",".join(structure["transform"]), "transform", 12)[:12]
+        affine[:3] = np.reshape(numbers, (3, 4))
     else:  # the image is then centred on the origin
         affine[:3, 3] = (1 - np.array(shape[:3])) / 2 * spacing[:3]
-    return affine * [*spacing[:3], 1]
+    with np.errstate(over="ignore"):
+        affine *= [*spacing[:3], 1]
+    if not _is_placed(affine, shape):
+        raise corrupt("its 'transform', with its 'vox', does not place the image in space")
+    return affine
 
 
 def _scaling(structure: Entries) -> tuple[float, float]:

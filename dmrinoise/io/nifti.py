@@ -145,7 +145,7 @@ class Image:
     @cached_property
     def has_phase(self) -> bool:
         """Complex, and not merely real values stored in a complex type."""
-        return self.is_complex and bool(self.read(part=np.imag, volumes=1).any())
+        return self.is_complex and bool((self.read(part=np.imag, volumes=1) != 0).any())
 
     def read(
         self, job: Job | None = None, part: Part | None = None, volumes: int | None = None

@@ -87,6 +87,13 @@ def test_dos_line_ends_comments_and_capitals(opened):
     assert image.mif_header.fields == {"Name": "a: #1"}
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_signalling_nan_in_complex_values_is_read_quietly(opened):
+    values = np.full(2 * VALUES.size, 0x7F800001, "<u4").tobytes()
+    assert np.isnan(opened(by_the_rules(VALUES, datatype="CFloat32LE")[:512] + values).read()).all()
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -101,6 +108,8 @@ def test_dos_line_ends_comments_and_capitals(opened):
         ({"datatype": "Float16\x1b[2J"}, r"Float16\\x1b"),
         ({"transform": "1,0,0,0"}, "not 12 numbers"),
         ({"transform": "1,0,0,0," * 2 + "1,0,0,0"}, "does not place"),
+        ({"transform": "9e8,0,0,0,0,1,0,0,0,0,1,0"}, "does not place"),
+        ({"transform": "1,0,0,18,1e-320,0,1,0,-16,1e-320,0,0"}, "does not place"),
         ({"scaling": "0,inf"}, "offset and a factor"),
         ({"file": ". 20"}, "past the header's end"),
         ({"file": "other.dat 0"}, "another file.*mrconvert"),
