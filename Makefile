@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test manuals papers
+.PHONY: demo test recipes fuzz manuals papers
 
 demo: .venv/.report
 	$(BIN)/dmrinoise simulate demo --phantom textured --force
@@ -16,6 +16,15 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest
+
+# The tutorial and the pipelines in examples/, with Snakemake and Nipype. It needs MRtrix3.
+recipes: .venv/.recipes
+	$(BIN)/pytest -rs tests/test_recipes.py
+
+# The .mif parser's property tests, with 20,000 files each.
+fuzz: .venv/.test
+	$(BIN)/pytest --hypothesis-profile long --hypothesis-show-statistics -m hypothesis \
+		tests/io/test_mif.py
 
 # Rewrite man/ and completions/ after a change to a command's options or help.
 manuals: .venv/.report
@@ -35,6 +44,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # One stamp for each extra that has been installed.
-.venv/.report .venv/.test: .venv/.%: pyproject.toml | $(BIN)/pip
+.venv/.report .venv/.test .venv/.recipes: .venv/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --prefer-binary --editable '.[$*]'
 	touch $@
