@@ -17,7 +17,8 @@ from scipy import ndimage
 
 # NLSAM is under the GPL and needs an older scipy, so `make papers` gives it its own environment.
 NLSAM = Path(__file__).parents[2] / "build/nlsam/bin/nlsam_denoising"
-VOXEL_SIZE = 2.0
+VOXEL_SIZE = 2.0  # mm
+_WINDOW = 5  # the side of MP-PCA's window in Chen et al. 2019, and the default of both programs
 AFFINE = np.diag([VOXEL_SIZE] * 3 + [1])
 
 
@@ -48,14 +49,14 @@ def _result(folder):
 
 def dwidenoise(noisy):
     """MRtrix3's MP-PCA with a window of 5×5×5, or as much of that as one slice holds."""
-    extent = ",".join(str(min(length, 5)) for length in noisy.data.shape[:3])
+    extent = ",".join(str(min(length, _WINDOW)) for length in noisy.data.shape[:3])
     with folder_with(dwi=noisy.data) as folder:
         run(folder, "dwidenoise", f"dwi.nii out.nii -extent {extent} -nthreads 0")
         return _result(folder)
 
 
 def dipy_mppca(noisy):
-    return mppca(noisy.data, patch_radius=2, suppress_warning=True)
+    return mppca(noisy.data, patch_radius=_WINDOW // 2, suppress_warning=True)
 
 
 def nlsam(noisy):

@@ -13,6 +13,7 @@ from .repeat import repeat_block
 from .scans import Noisy, psnr
 
 LEVELS = (3, 9, 15, 21)  # percent of the brightest value
+PAPERS_LEAD, _AT_LEVEL = 5.19, 15  # over NLM, in dB
 XQ, WIDE = "XQ-NLM", "XQ-NLM, wide"
 RIVALS = {"A": "Unbiased NLM", "B": "Classic NLM"}  # by reading
 _SCORED_STRIDE = 4  # NLM treats each volume alone, so a quarter of them tell as much
@@ -64,9 +65,9 @@ def blocks():
     verdicts = claims_table(
         under_each("XQ-NLM has a higher PSNR than NLM", leads, lambda lead: always(lead > 0)),
         under_each(
-            "It leads by 5.19 dB at 15% noise",
+            f"It leads by {PAPERS_LEAD} dB at {_AT_LEVEL}% noise",
             leads,
-            lambda lead: reaches(lead[LEVELS.index(15)], 5.19, " dB"),
+            lambda lead: reaches(lead[LEVELS.index(_AT_LEVEL)], PAPERS_LEAD, " dB"),
         ),
         judged("Patches match whatever the fibre's orientation", turned),
         judged("Patches match across b-values", across),

@@ -23,7 +23,9 @@ MILDEST, HARSHEST = ("stationary", 1, 5), ("stationary", 8, 10)
 LARGEST_LEAD, PICTURED = ("stationary", 1, 10), ("varying", 4, 5)
 _ESTIMATORS = {"stationary": "piesno", "varying": "mppca"}  # section 3.2.2
 _SLICE, _SLAB, _BLOCK = np.s_[:, :, 6:7], np.s_[:, :, 4:9], np.s_[15:39, 15:39]
-_SCORED_PER_SHELL = 4
+_SCORED_PER_SHELL = 4  # more would steady the PSNR, but NLSAM's time grows with them
+_SCORED_AXIS = (1, 2, 3)  # the scored directions lie nearest to it; any oblique axis would do
+PAPERS_LEAD = 6.42  # over NLSAM, in dB
 _NLSAM_BIAS = "NLSAM's bias (σ)"
 XQ, WIDE, FLOORLESS = "XQ-NLM", "XQ-NLM, wide", "MP-PCA without floor"
 
@@ -31,7 +33,7 @@ XQ, WIDE, FLOORLESS = "XQ-NLM", "XQ-NLM, wide", "MP-PCA without floor"
 def _scored_volumes(scheme):
     """A b0, then neighbouring directions of each shell. NLSAM filters five neighbours at a time,
     so it gives these much what it would in the whole series, in a twentieth of the time."""
-    distance = -np.abs(scheme.bvecs @ [1, 2, 3])
+    distance = -np.abs(scheme.bvecs @ _SCORED_AXIS)
     nearest = [shell[np.argsort(distance[shell])[:_SCORED_PER_SHELL]] for shell in scheme.shells]
     return np.concatenate([np.flatnonzero(scheme.is_b0)[:1], *nearest])
 
@@ -97,9 +99,11 @@ def _phantom_claims(readings):
         lambda grid: always([min(c[XQ], *_rivals(c)) > c["Noisy"] for c in grid.values()]),
     )
     yield under_each(
-        "XQ-NLM leads NLSAM by 6.42 dB at 10% stationary Rician noise",
+        f"XQ-NLM leads NLSAM by {PAPERS_LEAD} dB at 10% stationary Rician noise",
         readings,
-        lambda grid: reaches(grid[LARGEST_LEAD][XQ] - grid[LARGEST_LEAD]["NLSAM"], 6.42, " dB"),
+        lambda grid: reaches(
+            grid[LARGEST_LEAD][XQ] - grid[LARGEST_LEAD]["NLSAM"], PAPERS_LEAD, " dB"
+        ),
     )
     yield under_each(
         "MP-PCA leads NLSAM with one channel at 5%, and trails it with eight at 10%",

@@ -21,7 +21,12 @@ _SNR = 20  # the journal's lowest noise level, 5%; it only sets h
 _AXIAL, _RADIAL = 1.7e-3, 0.2e-3  # mm²/s, as in the ISBI phantom
 _CORPUS_CALLOSUM = np.s_[48:80, 36:96, 24:40]  # a box round it in philips-32dir
 _SPACING = 15  # degrees between the papers' directions: no match can be expected to lie closer
-_USEFUL_WEIGHT = 0.1  # of the reference's own
+_USEFUL_WEIGHT = 0.1  # of the reference's own; our rule, set after seeing the maps
+_REAL_TURNS, _TURN_TOLERANCE = (0, 20, 40, 60), 8  # degrees; the four groups do not overlap
+_FAILED_FA, _FAILED_MD = 0.9, 0.5e-3  # a higher FA or a lower MD (mm²/s) is taken for a failed fit
+# The direction that is drawn as the reference lies near this angle to the fibre, in degrees, and
+# near the rim of the disc. No verdict depends on it.
+_DRAWN_ANGLE, _DEGREES_PER_HEIGHT = 60, 20
 
 
 def _weights(signals, scheme, variant):
@@ -51,8 +56,8 @@ def _real_fibres():
     series = np.ascontiguousarray(series[_CORPUS_CALLOSUM])
     sigma = dmrinoise.estimate_noise(series, method="mppca", coils=1, threads=1).sigma
     maps = TensorMaps.fitted(series, scheme, Job())
-    sound = maps.fa * (maps.fa < 0.9) * (maps.md > 0.5e-3)  # the rest are failed fits
-    near = [angle_between(maps.axis, _in_plane(turn)) < 8 for turn in (0, 20, 40, 60)]
+    sound = maps.fa * (maps.fa < _FAILED_FA) * (maps.md > _FAILED_MD)
+    near = [angle_between(maps.axis, _in_plane(turn)) < _TURN_TOLERANCE for turn in _REAL_TURNS]
     voxels = tuple(np.transpose([np.unravel_index((sound * n).argmax(), n.shape) for n in near]))
     weighted = np.flatnonzero(scheme.is_weighted)
     signals = series[voxels][:, weighted] / sigma[voxels][:, None]
@@ -70,7 +75,7 @@ def _row(panels, signals, axes, scheme, variant, titles):
     miss = np.take_along_axis(misses, weights[:, 1:].argmax(-1)[..., None], -1).mean()
     upper = scheme.bvecs * np.where(scheme.bvecs[:, 2:] < 0, -1, 1)
     x, y = (upper[:, :2] / np.sqrt(1 + upper[:, 2:])).T  # an equal-area view of the hemisphere
-    reference = np.argmin(np.abs(to_fibre[0] - 60) + 20 * upper[:, 2])
+    reference = np.argmin(np.abs(to_fibre[0] - _DRAWN_ANGLE) + _DEGREES_PER_HEIGHT * upper[:, 2])
     scale = LogNorm(np.percentile(weights[reference], 20), 1, clip=True)
     for panel, weight, axis, title in zip(panels, weights[reference], axes, titles, strict=True):
         dots = panel.scatter(x, y, 3600 / len(x), weight, cmap="turbo", norm=scale)

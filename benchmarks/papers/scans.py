@@ -12,6 +12,7 @@ from dmrinoise.core.scheme import Scheme
 from dmrinoise.evaluation.acquisition import add_noise
 
 WHITE_MATTER = 2  # in a truth's labels
+_PAPERS_ANGLES = {"patch_angle": 30, "search_angle": 30}  # degrees, in both papers by Chen et al.
 
 
 def data_folder():
@@ -63,7 +64,7 @@ class Noisy:
 
     def xqnlm(self, variant):
         """With the papers' angles, which the default would widen for a sparse table."""
-        return self.denoised(dmrinoise.xqnlm, variant=variant, patch_angle=30, search_angle=30)
+        return self.denoised(dmrinoise.xqnlm, variant=variant, **_PAPERS_ANGLES)
 
 
 def psnr(result, clean, mask, peak):

@@ -28,6 +28,13 @@ _PHANTOMAS_UNIT = 2**14  # what it stores a signal of 1 as
 _TRUE_PEAK = 0.25  # of a voxel's largest: above the ringing of CSD on the clean series
 # The signal that is divided by the SNR to give σ, and the peak threshold.
 READINGS = {"A": ("white", 0.5), "B": ("white", 0.1), "C": ("unit", 0.5), "D": ("unit", 0.1)}
+_IMPROVED_UP_TO = (50, 70)  # the SNR up to which the paper's angular error falls, by b-value
+_PAPERS_ANGLE_FALL, _PAPERS_COUNT_RISE = 10, 35  # in degrees, and in percentage points
+_CUTOFF_TOLERANCE = 2  # our rule: a best cut-off this close to the paper's bears it out
+# The regions of the paper's SNR, set by rule. Squares of these sides, in voxels, close the head's
+# holes, keep the air clear of it, and peel it down to the deep white matter.
+_CLOSING, _AIR_MARGIN, _PEELING = (np.ones((side, side, 1)) for side in (5, 9, 15))
+_CALLOSAL_FA = 0.7
 RAW, FILTERED = "Raw", "lop-DWI"
 
 
@@ -102,7 +109,7 @@ class _Reading:
     def angles_improve(self):
         cases = [
             (b, snr)
-            for b, top in zip(B_VALUES, (50, 70), strict=True)
+            for b, top in zip(B_VALUES, _IMPROVED_UP_TO, strict=True)
             for snr in SNRS
             if snr <= top
         ]
@@ -126,7 +133,7 @@ class _Reading:
         success = self.sweep()
         best, papers = CUTOFFS[success.argmax()], success[CUTOFFS.index(PAPERS_CUTOFF)]
         figure = f"{best}, with {success.max():.0f}% success against {papers:.0f}%"
-        return Finding(figure, abs(best - PAPERS_CUTOFF) <= 2)
+        return Finding(figure, abs(best - PAPERS_CUTOFF) <= _CUTOFF_TOLERANCE)
 
 
 def _draw(readings):
@@ -164,10 +171,10 @@ def _real_scan():
     weighted = noisy.scheme.is_weighted
     cutoff = round(PAPERS_CUTOFF * weighted.sum() / DIRECTIONS)
     maps, b0 = TensorMaps.fitted(noisy.data, noisy.scheme, Job()), noisy.data[..., 0]
-    head = ndimage.binary_closing(b0 > b0.mean(), np.ones((5, 5, 1)))
-    air = ~ndimage.binary_dilation(head, np.ones((9, 9, 1))) & noisy.data.all(-1)
-    deep = ndimage.binary_erosion(head, np.ones((15, 15, 1)))
-    callosum = deep & (maps.fa > 0.7) & (np.abs(maps.axis).argmax(-1) == 0)
+    head = ndimage.binary_closing(b0 > b0.mean(), _CLOSING)
+    air = ~ndimage.binary_dilation(head, _AIR_MARGIN) & noisy.data.all(-1)
+    deep = ndimage.binary_erosion(head, _PEELING)
+    callosum = deep & (maps.fa > _CALLOSAL_FA) & (np.abs(maps.axis).argmax(-1) == 0)
 
     def snr(series):
         return np.mean((series[callosum].mean(0) / series[air].std(0))[weighted])
@@ -192,11 +199,13 @@ def _phantom_claims(readings):
             _Reading.angles_improve
         ),
         "At SNR 20 it falls by almost 10°": lambda r: reaches(
-            max(r.fall("AngularError", b, 20) for b in B_VALUES), 10, "°"
+            max(r.fall("AngularError", b, 20) for b in B_VALUES), _PAPERS_ANGLE_FALL, "°"
         ),
         "At b = 3000 and SNR 20 and 30, right fibre counts rise by almost 35 points": (
             lambda r: reaches(
-                np.mean([-r.fall("RightCount", 3000, s) for s in (20, 30)]), 35, " points"
+                np.mean([-r.fall("RightCount", 3000, s) for s in (20, 30)]),
+                _PAPERS_COUNT_RISE,
+                " points",
             )
         ),
         "CSD finds spurious fibres in fewer voxels at SNR 40": _Reading.fewer_spurious_by_csd,

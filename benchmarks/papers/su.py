@@ -39,7 +39,12 @@ READINGS = {
     "E": (10, "own"),
 }
 PAPERS_H, _TRIED_H = 30.0, np.geomspace(0.05, 6.4, 29)
-PERMUTATIONS, _PERMUTED_VOXELS = 1000, 40
+PERMUTATIONS, _PERMUTED_VOXELS = 1000, 40  # the paper's count, and enough voxels for a steady mean
+_INTERVAL_WIDTH = 2 * 1.96  # of a normal distribution's 95% interval, in standard deviations
+_TO_UM2_PER_MS = 1e3  # from mm²/s
+_UNLM_SETTINGS = {"search": 5, "patch": 2, "h": 1.2}  # ours, since the paper lists none
+_LIKE = 1.1  # our rule: an error up to this many times another is "like" it
+_FIBRE_FA = 0.3  # below it, a real voxel's direction is mostly noise
 _PHILIPS, _PHILIPS_SLAB = "real/philips-32dir", np.s_[24:104, 16:116, 30:35]
 
 
@@ -79,7 +84,7 @@ def _choose_h(rule, noisy, true, bands):
 def _all_methods(noisy, widths):
     tensors = _fit(noisy.data, noisy.scheme)
     slices = [noisy.crop(np.s_[:, :, z : z + 1]) for z in range(tensors.shape[2])]
-    unlm = [baselines.nlm(each, unbiased=True, search=5, patch=2, h=1.2) for each in slices]
+    unlm = [baselines.nlm(each, unbiased=True, **_UNLM_SETTINGS) for each in slices]
     return {
         "Noisy": tensors,
         **{metric: _filtered(tensors, metric, h) for metric, h in widths.items()},
@@ -96,7 +101,7 @@ def _uncertainty(found, true, scheme):
     samples = np.tile(clean, (PERMUTATIONS, 1, 1))
     shuffled = np.random.default_rng(0).permuted(np.tile(errors, (PERMUTATIONS, 1, 1)), axis=-1)
     samples[..., scheme.is_weighted] += shuffled
-    return float(2 * 1.96 * 1e3 * _fit(samples, scheme).std(0).mean())
+    return float(_INTERVAL_WIDTH * _TO_UM2_PER_MS * _fit(samples, scheme).std(0).mean())
 
 
 def _draw(name, results, mask=True):
@@ -152,7 +157,7 @@ def _real_scans(widths):
     repeat = repeat_block()
     scheme = repeat.noisy.scheme
     second = _fit(repeat.second, scheme)
-    fibres = TensorMaps.of(_fit((repeat.noisy.data + repeat.second) / 2, scheme)).fa > 0.3
+    fibres = TensorMaps.of(_fit((repeat.noisy.data + repeat.second) / 2, scheme)).fa > _FIBRE_FA
     results = _all_methods(repeat.noisy, widths)
     return {name: _errors(tensors, second, fibres) for name, tensors in results.items()}
 
@@ -194,7 +199,7 @@ def blocks():
         under_each(
             "Their direction error (°) is like UNLM's (here: at most 10% more)",
             readings,
-            lambda reading: _curved_below(reading.direction, UNLM, ".2f", slack=1.1),
+            lambda reading: _curved_below(reading.direction, UNLM, ".2f", slack=_LIKE),
         ),
         under_each(
             "The Gaussian filter has the least FA error",

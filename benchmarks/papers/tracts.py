@@ -15,7 +15,7 @@ from .baselines import VOXEL_SIZE, folder_with, run
 SHAPE = (36, 36, 5)
 BRIGHTEST = 10_000  # free water, to which noise levels refer
 _RADIUS = 2.0  # of a bundle, in voxels
-_END_REACH = 2 * _RADIUS
+_END_REACH = 2 * _RADIUS  # a streamline that stops within a bundle's width of an end has reached it
 # A bundle is a quadratic Bézier curve, in voxels, and is the same in every slice.
 _CONTROL_POINTS = np.array(
     [

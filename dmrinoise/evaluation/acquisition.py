@@ -12,7 +12,9 @@ _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 # The longest move of each round, in units of 1 / √count, which the points' spacing follows. Long
 # ones break up the lattice and short ones settle it. Released tables depend on these.
 _STRIDES = np.geomspace(0.3, 0.003, 80)
-_GAIN_AT_THE_EDGE = 0.7  # and twice that at the centre
+_LEAST_FORCE = 1e-12  # keeps a step finite when the charges are already at rest
+# And twice that at the centre, like a g-factor of 2. Released simulations depend on it.
+_GAIN_AT_THE_EDGE = 0.7
 
 
 def hemisphere_lattice(count: int, twist: float = 0.0) -> np.ndarray:
@@ -29,9 +31,10 @@ def even_directions(count: int, twist: float = 0.0) -> np.ndarray:
     for stride in _STRIDES / np.sqrt(count):
         cosine = points @ points.T
         np.fill_diagonal(cosine, 0)
+        # Coulomb's law: distance² is 2(1 ± cosine), and the force is the offset over distance³.
         force = ((1 + cosine) ** -1.5 - (1 - cosine) ** -1.5) @ points
         force -= points * (force * points).sum(1, keepdims=True)
-        points += stride * force / max(np.linalg.norm(force, axis=1).max(), 1e-12)
+        points += stride * force / max(np.linalg.norm(force, axis=1).max(), _LEAST_FORCE)
         points /= np.linalg.norm(points, axis=1, keepdims=True)
     return points
 

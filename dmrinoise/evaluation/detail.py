@@ -17,7 +17,7 @@ from dmrinoise.evaluation.regions import Piece
 from dmrinoise.evaluation.verdicts import MOST_DETAIL_LOST
 from dmrinoise.noise.chi import mean_magnitude
 
-_BEND = np.array([1, -2, 1])  # the second difference
+_BEND = np.array([1, -2, 1])  # the second difference, which we call a bend
 _FEWEST_BENDS = 30  # with fewer, their mean is too far from normal for ``_stands_out``
 _STANDARD_ERRORS = 4  # neighbouring bends share voxels, so four nominal ones are about three
 # In σ. Nearer the floor a shell's mean says little of its signal, and no result without a floor

@@ -17,12 +17,14 @@ from dmrinoise.evaluation.regions import finite, per_voxel
 
 FIBRE_FA = 0.2  # voxels above this are taken to hold fibres, as is usual in tractography
 _FREE_WATER_MD, _FREE_WATER_FA = 2e-3, 0.1  # no tissue is that fast (mm²/s) and that isotropic
-_FEWEST_DIRECTIONS = {8: 28, 6: 15}  # by order; regularisation makes up for one step
+# By order: the number of coefficients of the next lower one. Regularisation makes up for the rest.
+_FEWEST_DIRECTIONS = {8: 28, 6: 15}
 _SAME_DIRECTION = 0.02  # radians; closer directions are repeats, apart from the table's rounding
 # The response comes from the most anisotropic tenth of the fibres, and at most as many voxels as
 # Tournier et al. 2013 take. More would average the noise better, but let crossings in.
 _RESPONSE_SHARE, _RESPONSE_VOXELS = 0.1, 300
 _FAILED_FA = 0.95  # no tissue reaches this
+_LEAST_B0 = 1e-30  # keeps the attenuation finite in an empty voxel
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,7 @@ class FibreShell:
         """The generalised FA (N,) of the voxels of the mask."""
 
         def fit(rows: np.ndarray) -> np.ndarray:
-            b0 = rows[:, self.scheme.is_b0].mean(1, keepdims=True, dtype=float).clip(1e-30)
+            b0 = rows[:, self.scheme.is_b0].mean(1, keepdims=True, dtype=float).clip(_LEAST_B0)
             return odf.generalised_fa(rows[:, self.volumes] / b0, self.directions, self.order)
 
         return per_voxel(fit, series, mask, job)

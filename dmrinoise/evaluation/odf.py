@@ -15,7 +15,9 @@ _CONSTRAINED_DIRECTIONS = 300  # where the ODF must not be negative, as in Tourn
 _DIPY_DIRECTIONS = 362  # the same in DIPY, whose weight on the constraint is followed here
 _FIRST_ORDER = 4  # deconvolution starts from a fit that is too smooth to ring
 _LEAST_DECAY = 0.001  # keeps both logarithms of an attenuation finite; DIPY's value
-_NEGLIGIBLE = 0.1  # of the mean amplitude; deconvolution pulls anything lower to zero
+_NEGLIGIBLE = 0.1  # Tournier's τ: amplitudes under this share of the mean are pulled to zero
+_RIDGE = 1e-10  # keeps the equations solvable when there are more unknowns than samples
+_LEAST_PIVOT = 1e-12  # keeps Cholesky's method finite where rounding leaves a pivot below zero
 _MOST_ROUNDS = 50  # as in DIPY; ends the rare voxel that flips between two states
 
 
@@ -73,7 +75,7 @@ def deconvolve(
         return np.zeros((len(signal), len(response)))
     forward = harmonics(directions, order) * (response / response[0])
     normal = forward.T @ forward
-    normal += 1e-10 * normal[0, 0] * np.eye(len(normal))  # there may be more unknowns than samples
+    normal += _RIDGE * normal[0, 0] * np.eye(len(normal))
     # The weight that DIPY calls λ = 1: the constraint's pull does not grow with its directions.
     weight = len(normal) / np.sqrt(_DIPY_DIRECTIONS * _CONSTRAINED_DIRECTIONS)
     constraint = weight * harmonics(hemisphere_lattice(_CONSTRAINED_DIRECTIONS), order)
@@ -101,7 +103,7 @@ def _solve(matrix: np.ndarray, right: np.ndarray, factor: np.ndarray, out: np.nd
         row = factor[i]
         for j in range(i):
             row[j] = (matrix[i, j] - _dot(row, factor[j], j)) * factor[j, j]
-        row[i] = 1 / np.sqrt(max(matrix[i, i] - _dot(row, row, i), 1e-12))
+        row[i] = 1 / np.sqrt(max(matrix[i, i] - _dot(row, row, i), _LEAST_PIVOT))
         out[i] = (right[i] - _dot(row, out, i)) * row[i]
     for i in range(size - 1, -1, -1):
         value = out[i] * factor[i, i]

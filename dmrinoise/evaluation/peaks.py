@@ -14,8 +14,10 @@ import numpy as np
 from dmrinoise.evaluation.acquisition import hemisphere_lattice
 from dmrinoise.evaluation.odf import harmonics
 
-MOST_PEAKS = 3
-SMALLEST_PEAK = 0.5  # of a voxel's largest; below it, deconvolution rings even without noise
+MOST_PEAKS = 3  # as in MRtrix3's sh2peaks
+# Of a voxel's largest, as in DIPY. A lower one finds weaker fibres, but also counts the ringing
+# that deconvolution has even without noise.
+SMALLEST_PEAK = 0.5
 _SEPARATION = np.cos(np.radians(25))  # closer maxima are one peak, as in DIPY
 _TOLERANCE_DEGREES = 20  # Daducci et al. 2014
 _VERTICES, _NEIGHBOURS = 800, 8  # 5° apart: no peak of order 8 fits between them

@@ -29,8 +29,10 @@ from dmrinoise.evaluation.slices import SliceSums
 from dmrinoise.evaluation.verdicts import WIDEST_SPREAD, is_only_noise, judge, snr_gain
 from dmrinoise.noise.model import Noise
 
-HISTOGRAM_EDGES = np.linspace(-5, 5, 81)  # in σ
-_MOST_ZEROS = 0.1  # a voxel with a larger share of zeros was blanked by the scanner, not rounded
+HISTOGRAM_EDGES = np.linspace(-5, 5, 81)  # in σ; holds all but a millionth of pure noise
+# A voxel with a larger share of zeros is taken as blanked by the scanner. A lower limit would drop
+# dark voxels whose samples were rounded to zero. It is a judgement, not tuned on a benchmark.
+_MOST_ZEROS = 0.1
 _MOST_SKIPPED = 0.1  # of the foreground; leaving out less is not worth a warning
 _PIECES_AT_A_TIME = 32  # each returns a V × V matrix, so more would cost memory
 _MASKED = (
@@ -90,7 +92,7 @@ class _Sums:
         self.means = MeanImages(comparison, shells, levels)
         self.moments, self.products = np.zeros((3, count)), np.zeros((count, count))
         self.histogram = np.zeros(len(HISTOGRAM_EDGES) - 1, int)
-        self._by_slice = np.zeros((5, self._depth, count))
+        self._by_slice = np.zeros((SliceSums.COUNT, self._depth, count))
 
     @property
     def slices(self) -> SliceSums:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from dmrinoise.evaluation.regions import FEWEST_VOXELS
 class SliceSums:
     """Sums (slices, V) over the judged voxels of each slice across ``axis``."""
 
+    COUNT: ClassVar[int] = 5  # of the sums below
+
     axis: int
     voxels: np.ndarray
     residual: np.ndarray  # in units of the noise's spread
@@ -23,7 +26,7 @@ class SliceSums:
 
     @staticmethod
     def terms(samples: Samples, slices: np.ndarray, depth: int) -> np.ndarray:
-        """(5, depth, V): the sums above, for voxels that lie in ``slices`` (N,)."""
+        """(COUNT, depth, V): the sums above, for voxels that lie in ``slices`` (N,)."""
         residual = samples.residual
         members = (slices == np.arange(depth)[:, None]).astype(np.float64)
         terms = (np.ones_like(residual), residual, residual**2, samples.measured, samples.expected)

@@ -10,6 +10,7 @@ from dmrinoise.evaluation.phantoms.grid import Bundle, Grid
 from dmrinoise.evaluation.phantoms.tissue import BRIGHTEST, Phantom, axial_signal, render
 
 OUTLINE = 0.9  # the object's radius; the air around it lets σ be read from the background
+_BAND_MD, _BAND_FA = 0.7e-3, 0.8  # the sinusoid's tensors, from Su et al. 2014; MD in mm²/s
 
 
 def thick_bundles(grid: Grid) -> list[Bundle]:
@@ -56,7 +57,7 @@ def sinusoid(grid: Grid, scheme: Scheme) -> Phantom:
 
     Every tensor has a trace of 2.1 µm²/ms. The FA is 0.8 in the bands and 0 between them.
     """
-    mean, anisotropy = 0.7e-3, 0.8
+    mean, anisotropy = _BAND_MD, _BAND_FA
     excess = mean * anisotropy / np.sqrt(3 - 2 * anisotropy**2)  # the formula of FA, inverted
     t = np.linspace(-1.2, 1.2, 2001)
     shape = grid.points.shape[:3]

@@ -23,13 +23,14 @@ _MOBILITY_SPREAD = 0.10  # and of the tissues' diffusivities
 _WANDER = 0.15  # radians by which a voxel's fibres stray from their bundle, along each axis
 _STRAY_FIBRES = 0.14  # of grey matter: an FA near 0.1, as in cortex, and too few to be a peak
 
+# The rest only draw the shapes, and were not tuned.
 _GRAINS = (0.4, 1.0, 2.0)  # voxels; a texture has equal parts of each size
 _FOLD_GRAIN = 2.5  # voxels; leaves gyri about 15 mm across
 _FOLD_WIDTH = 0.4  # of the folds' field, in standard deviations: sulci of about one voxel
 _CORTEX = 0.5  # the radius beyond which there are sulci
 _LESION_MOBILITY = 0.8  # under 2σ brighter at b = 1000, with the default noise
 _LESION_SPACING = 7  # voxels; wider than a denoiser's usual patch, so that none helps another
-_MOST_WATER_IN_A_LESION = 0.05
+_MOST_WATER_IN_A_LESION = 0.05  # free water is not slowed, so more would dilute the lesion
 
 
 class _Fields:

@@ -17,6 +17,7 @@ from dmrinoise.evaluation.slices import SliceSums
 
 # Of the mean and of the spread, in σ: a title, a window centred on pure noise, and colours.
 _SLICE_CHARTS = [("Mean (σ)", (-1, 1), "RdBu_r"), ("Spread (σ)", (0, 2), "PuOr_r")]
+_GRADIENT_STOPS = 9  # enough for a colour bar to look like its colour map
 _SMALLEST_BUDGET = 1000  # one pixel always fits
 # Each is worth trying only if the budget allows so many characters per pixel.
 _ENCODINGS: list[tuple[float, dict[str, Any]]] = [
@@ -46,7 +47,7 @@ def picture_uri(pixels: np.ndarray, window: tuple[float, float], colours: str, b
 
 def gradient(colours: str) -> str:
     """A colour map as the stops of a CSS gradient."""
-    stops = matplotlib.colormaps[colours](np.linspace(0, 1, 9), bytes=True)
+    stops = matplotlib.colormaps[colours](np.linspace(0, 1, _GRADIENT_STOPS), bytes=True)
     return ",".join(f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue, _ in stops)
 
 

@@ -17,7 +17,7 @@ from dmrinoise.evaluation.table import VERDICT_WORDS, row_groups
 
 _PICTURE_BUDGET = 4_500_000  # characters; the rest of 5 MB is for the text
 _HISTOGRAM_SIZE = 30_000  # characters that one takes, at most
-_PLANES = 3
+_PLANES = 3  # axial, coronal and sagittal
 
 
 def render(title: str, sections: Sequence[Section], warnings: Sequence[str] = ()) -> str:

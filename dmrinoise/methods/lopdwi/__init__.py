@@ -26,6 +26,7 @@ LowPass = Callable[[np.ndarray], np.ndarray]
 
 # A flat trend suits isotropic voxels, a quadratic one single fibres, a quartic one crossings.
 _TREND_DEGREES = (0, 2, 4)
+_TENSOR_DIRECTIONS = 6  # a tensor has six components, so this many directions have none to spare
 _CHUNK_VOXELS = 1008  # not a power of two, or a band's rows would fight for one cache set
 
 
@@ -117,10 +118,10 @@ class LopDwi(Method):
             return AdaptiveCutoff([path] * len(_TREND_DEGREES), _TREND_DEGREES)
         # One tour joins each direction to two of its neighbours; several reach them all.
         tours = [paths.closed_tour(directions, axis) for axis in paths.TOUR_AXES]
-        return AdaptiveCutoff(tours, 2 * _TREND_DEGREES)
+        return AdaptiveCutoff(tours, _TREND_DEGREES * (len(tours) // len(_TREND_DEGREES)))
 
     def _warn_if_idle(self, largest_shell: int, job: Job) -> None:
-        if largest_shell <= 6:
+        if largest_shell <= _TENSOR_DIRECTIONS:
             job.warn(
                 "Six directions or fewer leave nothing to low-pass: whatever is smoothed away "
                 "may be anisotropy. xqnlm can help here, by using neighbouring voxels."

@@ -8,7 +8,8 @@ import numpy as np
 
 from dmrinoise.core.scheme import SAME_DIRECTION
 
-# A frame in which no table is symmetric, so that sorting by a coordinate meets no ties.
+# A frame in which no table is symmetric, so that sorting by a coordinate meets no ties. The roots
+# of primes only serve as numbers that bear no simple ratio to each other.
 _SKEW = np.linalg.qr(np.sqrt([[2, 3, 5], [17, 7, 13], [11, 23, 19]]))[0]
 _GOLDEN = (1 + np.sqrt(5)) / 2
 _ICOSAHEDRON = [np.roll([0, sign, _GOLDEN], shift) for sign in (1, -1) for shift in range(3)]

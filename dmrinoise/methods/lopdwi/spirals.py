@@ -9,7 +9,8 @@ from dmrinoise.core.scheme import Scheme
 
 _FEWEST = 12  # with fewer directions, a shuffled table can pass for a spiral
 # Three limits for a spiral. Looser ones would take an ordinary table for one, and filter it along
-# a rough path; tighter ones would send a real spiral on a tour, which costs little.
+# a rough path; tighter ones would send a real spiral on a tour, which costs little. They are
+# not tuned for accuracy: tests/methods/test_lopdwi.py holds them against tables of both kinds.
 _LONGEST_STEP = np.radians(60)
 _MOST_UNEXPLAINED = 0.1  # of the variance of a direction's place in the order, given its height
 _LEAST_ONE_WAY = 0.98  # net turning about the axis, as a share of all turning

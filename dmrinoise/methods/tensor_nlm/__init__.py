@@ -21,9 +21,10 @@ WINDOWS = {"3x3x3": (1, 1), "5x5x5": (2, 2), "5x5": (2, 0)}  # radii in the slic
 # Of a tensor's largest eigenvalue. A smaller share lets one noisy eigenvalue rule the logarithm; a
 # larger one caps FA, which this leaves at 0.98.
 LEAST_SHARE = 0.02
+_LOG_H_SQUARED = 1.0
 _PLANES_AT_ONCE = 8  # more repeat less work at a slab's faces, and need more memory
 _H_RANGE = 1e-15, 1e15  # within it, h² and its reciprocal fit in a float32
-_H_SQUARED_RANGE = 1e-30, 1e30
+_H_SQUARED_RANGE = 1e-30, 1e30  # the same range, squared
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,8 @@ class TensorNlm:
         elif self.metric == "euclidean":
             h_squared = 2 * variance  # the expected d² between two noisy copies
         else:
-            # The logarithm divides component ij of an error by about √(λᵢλⱼ). It also stretches
-            # the error's tail, so half the expected d² does better here.
-            h_squared = variance * np.mean(1 / values, axis=1) ** 2
+            # The logarithm divides component ij of an error by about √(λᵢλⱼ).
+            h_squared = _LOG_H_SQUARED * variance * np.mean(1 / values, axis=1) ** 2
         return h_squared.clip(*_H_SQUARED_RANGE)
 
 

@@ -19,10 +19,12 @@ _FAINTEST = np.float32(0.5)  # in σ: the logarithm of a fainter sample would be
 # In a flat region the variance is about 3 times the level that ``kernels.roughness`` finds.
 # In tissue, anatomy adds to that level, so a lower factor gives up some smoothing to spare it.
 _VARIANCE_PER_ROUGHNESS = 2.0
-_UNIT_SAMPLE = 100_000  # tensors from which an image's unit is judged
+_UNIT_SAMPLE = 100_000  # tensors from which an image's unit is judged; more only take longer
 _UNIT_PERCENTILE = 75  # of their sizes: above a faint background, and below wild fits
 _UNIT_DECADES = 3  # units of diffusivity differ by powers of 1000: m²/s, mm²/s, µm²/ms
-_LOPSIDED = 10  # a condition number some six times that of uniform directions
+_LOPSIDED = 10  # a condition number some six times that of uniform directions; it only warns
+_STAND_IN = 2 * LEAST_DIFFUSIVITY  # µm²/ms; the factor keeps rounding from hiding a stand-in
+_LEAST_DECAY = 1e-12  # keeps S₀ finite where a tensor predicts no signal at all
 _FEWEST_SAMPLES = 7  # six components and S₀
 
 
@@ -140,12 +142,13 @@ def replace_with_prediction(
 
     def predict(x: int) -> None:
         voxels = tensor.is_positive_definite(tensors[x]) & _is_sample(series[x]).any(-1)
-        voxels &= tensors[x].max(-1) > 2 * LEAST_DIFFUSIVITY * TensorField.unit
+        voxels &= tensors[x].max(-1) > _STAND_IN * TensorField.unit
         rows, sigma = series[x][voxels], noise.sigma[x][voxels]
         useful = np.where(volumes, rows, np.float32(np.nan))
         snr = _as_rician(useful, sigma, noise, np.arange(len(scheme)))
         decay = tensor.predict_signal(tensors[x][voxels], np.ones(1), scheme)
-        s0 = np.nansum(decay * snr, 1) / np.sum(decay**2, 1, where=~np.isnan(snr)).clip(1e-12)
+        power = np.sum(decay**2, 1, where=~np.isnan(snr))
+        s0 = np.nansum(decay * snr, 1) / power.clip(_LEAST_DECAY)
         replaced = volumes & (np.abs(rows) < _LARGEST)
         series[x][voxels] = np.where(replaced, decay * (s0 * sigma)[:, None], rows)
 

@@ -9,6 +9,7 @@ from dmrinoise.core.jit import helper, kernel
 _FARTHEST = 16.0  # d²/h² at which a weight falls below float32's precision
 _RIEMANNIAN, _EUCLIDEAN = 1, 2  # places in ``METRICS``
 _TINY = 1e-60  # keeps the logarithm finite where two neighbours are equal
+_LEAST_RADIUS_SQUARED = 1e-30  # keeps Viète's formula finite where all three roots are equal
 _HUGE = 1e36  # a level that still fits in a float32 when it is scaled to a variance
 
 
@@ -57,7 +58,7 @@ def _riemannian_squared(a: tuple[float, ...], b: tuple[float, ...]) -> float:
     pairs = 3 * _trace_of_product(adjugate_b, a) * scale
     product = _trace_of_product(adjugate_b, b) * scale
     # The largest root of λ³ − 3·mean·λ² + pairs·λ − product, by Viète's trigonometric formula.
-    radius = np.sqrt(max(mean * mean - pairs / 3, 1e-30))
+    radius = np.sqrt(max(mean * mean - pairs / 3, _LEAST_RADIUS_SQUARED))
     cosine = (mean**3 + (product - mean * pairs) / 2) / radius**3
     largest = mean + 2 * radius * np.cos(np.arccos(min(max(cosine, -1.0), 1.0)) / 3)
     # The other two from their sum and product, which keeps the smallest accurate.
