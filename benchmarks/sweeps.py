@@ -9,21 +9,18 @@ import numba
 import numpy as np
 
 import dmrinoise
-from dmrinoise.core.job import Job
-from dmrinoise.core.tensor import fit_tensors
-from dmrinoise.evaluation.models import TensorMaps
-from dmrinoise.evaluation.peaks import angle_between
 from dmrinoise.methods import lopdwi, tensor_nlm
 from dmrinoise.methods.lopdwi import filters
 from dmrinoise.methods.tensor_nlm import field
 
+from .lopdwi import psnrs
 from .pages import table
-from .papers.scans import WHITE_MATTER, Noisy, psnr, read_image, read_scheme
+from .papers.scans import Noisy, read_image, read_scheme
+from .tensor_nlm import fit, tensor_errors
 
 # Clean series, and the σ of their Rician noise. All are cases of docs/tensor-nlm.md.
 CASES = [("isbi-b1000-30", 181), ("isbi-b1000-30", 500), ("brain-philips", 20)]
 _SLICES = 6
-_FIBRE_FA = 0.3
 
 
 class Case:
@@ -38,11 +35,8 @@ class Case:
 
     def signal_psnr(self):
         """PSNR in dB: in all tissue / in white matter."""
-        weighted, result = self.noisy.scheme.is_weighted, self.noisy.denoised(dmrinoise.lopdwi)
-        return " / ".join(
-            f"{psnr(result[..., weighted], self.clean[..., weighted], mask, self.clean.max()):.2f}"
-            for mask in (self.labels > 0, self.labels == WHITE_MATTER)
-        )
+        result = self.noisy.denoised(dmrinoise.lopdwi)
+        return "{:.2f} / {:.2f}".format(*psnrs(result, self.clean, self.labels, self.noisy.scheme))
 
     def from_series(self):
         """Errors in fibres: of the direction in degrees / of FA."""
@@ -50,16 +44,12 @@ class Case:
 
     def from_tensors(self):
         """Errors in fibres, starting from a tensor image: of the direction in degrees / of FA."""
-        return self._tensor_errors(dmrinoise.tensor_nlm(self._fit(self.noisy.data), threads=1))
-
-    def _fit(self, series):
-        return fit_tensors(series, self.noisy.scheme, Job())[0]
+        tensors = fit(self.noisy.data, self.noisy.scheme)
+        return self._tensor_errors(dmrinoise.tensor_nlm(tensors, threads=1))
 
     def _tensor_errors(self, tensors):
-        found, true = TensorMaps.of(tensors), TensorMaps.of(self._fit(self.clean))
-        fibres = (self.labels == WHITE_MATTER) & (true.fa > _FIBRE_FA)
-        direction = angle_between(found.axis, true.axis)[fibres].mean()
-        return f"{direction:.2f} / {np.abs(found.fa - true.fa)[fibres].mean():.4f}"
+        true = fit(self.clean, self.noisy.scheme)
+        return "{:.2f} / {:.4f}".format(*tensor_errors(tensors, true, self.labels))
 
 
 SWEEPS = [

@@ -19,6 +19,7 @@ _POOLED = 16
 # b = 1000 and 1500 by a quarter or more.
 _BETWEEN_SHELLS = 1.2
 _WITHIN_A_SHELL = 1.6
+_FAINTEST = 1e-3  # of the brightest volume; fainter ones count as equal, so that ratios stay sound
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ def _weighted_bands(groups: list[np.ndarray], are_shells: bool = True) -> list[B
 
 def _bands_by_level(levels: np.ndarray) -> list[Band]:
     order = np.argsort(-levels, kind="stable")
-    falling = np.maximum(levels[order], 1e-3 * np.abs(levels).max() + 1e-300)
+    falling = np.maximum(levels[order], _FAINTEST * np.abs(levels).max() + 1e-300)
     cuts = np.flatnonzero(falling[:-1] > _BETWEEN_SHELLS * falling[1:]) + 1
     groups: list[np.ndarray] = []
     for group, values in zip(np.split(order, cuts), np.split(falling, cuts), strict=True):

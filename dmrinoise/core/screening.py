@@ -15,6 +15,7 @@ _BLANK_SHARE = 0.005  # a value or voxel that noise makes is never this common
 _BLANK_SHARE_OF_FEW = 0.2  # but with two or three volumes of small whole numbers it can be
 _DARK = 0.01  # of the brightest value; a phantom without noise has equal voxels of tissue too
 _TINY = 1e-3  # of the mean value: a stand-in for zero, too small to be a measurement
+_BRIGHTEST = 0.99  # the quantile that stands for the brightest tissue, without its outliers
 _NEGLIGIBLE = 1e-5  # of the brightest tissue; 16-bit integers resolve no less
 
 # A phase wraps: neighbouring voxels then differ by most of its range.
@@ -23,6 +24,9 @@ _JUMP = 0.75  # of the range
 _JUMPS_OF_A_PHASE = 0.004  # pure noise has 0.06, and a brain's smooth phase about 0.02
 _TURNS = np.array([1, 2 * np.pi, 360, 4096, 2000 * np.pi, 8192, 65536])
 _NEGATIVE_IN_A_PHASE = 0.1
+_CHANCE_JUMPS = 3  # a small image may have this many without being a phase
+_LARGEST_RADIANS = 1.01 * np.pi  # allows for rounding
+_LEAST_MAGNITUDE = 10 * np.pi  # of the brightest volume; a fainter series could pass for radians
 _END = 0.02  # of the range. A phase fills it to within this of both ends
 
 # Correlations with the anatomy. Volumes of one b-value have 0.8 and more; noise has that of σ.
@@ -50,7 +54,7 @@ class Screening:
         rows, beside = (rows_at(series, voxels + shift) for shift in (0, step))
         rows, beside = (np.where(np.abs(r) < LARGEST, r, 0) for r in (rows, beside))
         self.blank = _blank_values(rows)
-        self.negligible = np.float32(_NEGLIGIBLE * np.quantile(np.abs(rows).max(1), 0.99))
+        self.negligible = np.float32(_NEGLIGIBLE * np.quantile(np.abs(rows).max(1), _BRIGHTEST))
         filled = (rows != 0) & (rows != self.blank)
         self._pairs = filled & (beside != 0) & (beside != self.blank)
         self._steps, self._all_rows = np.abs(rows - beside), rows
@@ -65,11 +69,11 @@ class Screening:
         turn = (high - low)[:, None]
         usual = (np.abs(turn - _TURNS) < _END * _TURNS).any(1) & (np.abs(low) < _END * high)
         centred = np.abs(low + high) < _END * (high - low)
-        wraps = jumps > _JUMPS_OF_A_PHASE * self._pairs.sum(0) + 3
+        wraps = jumps > _JUMPS_OF_A_PHASE * self._pairs.sum(0) + _CHANCE_JUMPS
         # A phase that is masked to the head may not wrap; but no volume beside it is negative.
         negative = (self._rows < 0).mean(0)
-        in_radians = (negative > _NEGATIVE_IN_A_PHASE) & (np.maximum(high, -low) < 1.01 * np.pi)
-        in_radians &= high.max() > 10 * np.pi
+        in_radians = (negative > _NEGATIVE_IN_A_PHASE) & (np.maximum(high, -low) < _LARGEST_RADIANS)
+        in_radians &= high.max() > _LEAST_MAGNITUDE
         phase = (wraps & (usual | centred)) | in_radians
         magnitudes = self._rows[:, ~phase]
         if phase.all() or not phase.any() or negative[~phase].max() > _NEGATIVE_IN_A_PHASE:

@@ -25,6 +25,7 @@ from dmrinoise.noise.repeats import with_unlike_repeats_apart
 LowPass = Callable[[np.ndarray], np.ndarray]
 
 # A flat trend suits isotropic voxels, a quadratic one single fibres, a quartic one crossings.
+# Which is best differs from scan to scan (benchmarks/sweeps.py), so the results are averaged.
 _TREND_DEGREES = (0, 2, 4)
 _TENSOR_DIRECTIONS = 6  # a tensor has six components, so this many directions have none to spare
 _CHUNK_VOXELS = 1008  # not a power of two, or a band's rows would fight for one cache set

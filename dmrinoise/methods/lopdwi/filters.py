@@ -12,7 +12,8 @@ from dmrinoise.methods.lopdwi.paths import Path
 
 # In σ². A low one trusts the cut-off that looks best, noise and all; a high one mixes in poor
 # ones. This is midway between Akaike's weights (2) and the 4 for which Leung and Barron (2006)
-# bound the risk of such a mixture.
+# bound the risk of such a mixture. In benchmarks/sweeps.py, the phantom gains from a lower one and
+# the brain from a higher.
 TEMPERATURE = 3.0
 _COST_PER_TERM = 2  # in σ²: Mallows' Cp is the energy removed plus 2σ² for each term kept
 _INDEPENDENT = 1e-3  # singular value below which a term only repeats earlier ones

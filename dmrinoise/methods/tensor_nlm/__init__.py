@@ -19,8 +19,10 @@ METRICS = ("log-euclidean", "riemannian", "euclidean")
 FITS = ("weighted", "ordinary")
 WINDOWS = {"3x3x3": (1, 1), "5x5x5": (2, 2), "5x5": (2, 0)}  # radii in the slice and across it
 # Of a tensor's largest eigenvalue. A smaller share lets one noisy eigenvalue rule the logarithm; a
-# larger one caps FA, which this leaves at 0.98.
+# larger one caps FA, which this leaves at 0.98. benchmarks/sweeps.py varies it, and the next.
 LEAST_SHARE = 0.02
+# h² of the log metrics, in units of the error's variance. More gives better directions, and at a
+# low SNR a worse FA. The expected d² between two noisy copies is about 2.
 _LOG_H_SQUARED = 1.0
 _PLANES_AT_ONCE = 8  # more repeat less work at a slab's faces, and need more memory
 _H_RANGE = 1e-15, 1e15  # within it, h² and its reciprocal fit in a float32

@@ -15,9 +15,11 @@ from dmrinoise.noise.model import Noise
 
 LEAST_DIFFUSIVITY = 1e-3  # µm²/ms; a tensor this small only stands in for a missing one
 _LARGEST = np.float32(1e30)  # anything above is a marker for "no value", as Inf is
-_FAINTEST = np.float32(0.5)  # in σ: the logarithm of a fainter sample would be an outlier
+# In σ: the logarithm of a fainter sample would be an outlier. From 0.1 to 1 it hardly matters.
+_FAINTEST = np.float32(0.5)
 # In a flat region the variance is about 3 times the level that ``kernels.roughness`` finds.
 # In tissue, anatomy adds to that level, so a lower factor gives up some smoothing to spare it.
+# benchmarks/sweeps.py varies both.
 _VARIANCE_PER_ROUGHNESS = 2.0
 _UNIT_SAMPLE = 100_000  # tensors from which an image's unit is judged; more only take longer
 _UNIT_PERCENTILE = 75  # of their sizes: above a faint background, and below wild fits
