@@ -1,16 +1,10 @@
-"""Score the methods against a known truth and against repeats, and print docs/accuracy.md's tables.
+"""Print every table of docs/accuracy.md, and the README's: harm.py's, then errors and σ.
 
 DMRINOISE_TEST_DATA=... python -m benchmarks.accuracy [--write] [NAME ...]
 """
 
-import os
-import subprocess
-import tempfile
-import warnings
 from functools import partial
-from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
@@ -18,7 +12,9 @@ import dmrinoise
 from dmrinoise.evaluation.acquisition import add_noise, varying_gain
 from dmrinoise.noise.chi import signal_from_mean
 
+from . import harm
 from .pages import run_experiments, table
+from .scans import dwidenoise, read, read_slab, read_truth
 
 CASES = [  # the clean series, σ, coils, and whether σ varies
     ("isbi-b1000-30", 200, 0, False),
@@ -29,6 +25,7 @@ CASES = [  # the clean series, σ, coils, and whether σ varies
 ]
 METHODS = {
     "`xqnlm`": dmrinoise.xqnlm,
+    "`xqnlm --detail 0`": partial(dmrinoise.xqnlm, detail=0),
     "`lowrank`": dmrinoise.lowrank,
     "`gtv`": dmrinoise.gtv,
     "`lopdwi`": dmrinoise.lopdwi,
@@ -36,22 +33,6 @@ METHODS = {
     "`chen2016`": partial(dmrinoise.xqnlm, variant="chen2016"),
     "`wu2021`": partial(dmrinoise.gtv, variant="wu2021"),
 }
-
-
-def read(folder, name="dwi"):
-    root = os.environ.get("DMRINOISE_TEST_DATA") or exit("Set DMRINOISE_TEST_DATA to the scans.")
-    path = Path(root, folder)
-    tables = np.loadtxt(path / "dwi.bval"), np.loadtxt(path / "dwi.bvec")
-    return nib.load(path / f"{name}.nii.gz").get_fdata(dtype=np.float32), *tables
-
-
-def dwidenoise(series):
-    """Its result and its σ map, with its defaults."""
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{name}.nii") for name in ("in", "out", "sigma")]
-        nib.save(nib.Nifti1Image(series, np.eye(4)), paths[0])
-        subprocess.run(["dwidenoise", "-quiet", *paths[:2], "-noise", paths[2]], check=True)
-        return [nib.load(path, mmap=False).get_fdata(dtype=np.float32) for path in paths[1:]]
 
 
 def psnr(result, truth, bvals, voxels):
@@ -63,7 +44,7 @@ def psnr(result, truth, bvals, voxels):
 def with_truth():
     header, columns = ["Method"], []
     for name, sigma, coils, varying in CASES:
-        (truth, *tables), labels = read(f"truth/{name}"), read(f"truth/{name}", "labels")[0]
+        truth, labels, tables = read_truth(name)
         noisy = add_noise(truth, sigma * (varying_gain(truth.shape) if varying else 1), coils=coils)
         theirs, level = dwidenoise(noisy)
         level = np.fmax(level, 1e-6)[..., None]
@@ -77,7 +58,7 @@ def with_truth():
 
 
 def water():
-    series, bvals, bvecs = read("real/phantom-water")
+    series, bvals, bvecs = read_slab("real/phantom-water")
     inside = ndimage.binary_erosion(series[..., bvals == 0].mean(-1) > 300, iterations=3)
     low, middle = (series[inside][:, bvals == b] for b in (100, 700))
     decay = middle.mean() * (middle.mean() / low.mean()) ** (1300 / 600)
@@ -91,7 +72,7 @@ def water():
     yield table(["From", "σ", "Mean at b = 2000"], rows)
 
 
-def repeats():
+def six_repeats():
     """Motion shows where the image has a gradient, and pulsation in fluid; neither is noise."""
     series = read("real/brain-6repeats")[0]
     mean = series.mean(-1)
@@ -113,29 +94,8 @@ def repeats():
     )
 
 
-def lesions():
-    (truth, *tables), labels = read("truth/brain-philips"), read("truth/brain-philips", "labels")[0]
-    sites = np.zeros(labels.shape, bool)
-    sites[6::14, 6::14, 4::7] = True
-    sites &= ndimage.binary_erosion(labels > 0, iterations=2)
-    methods = [
-        lambda series: dmrinoise.xqnlm(series, *tables),
-        dmrinoise.lowrank,
-        lambda series: dwidenoise(series)[0],
-    ]
-    before, rows = [method(add_noise(truth, 20)) for method in methods], []
-    for side in (1, 3):
-        lesion = ndimage.maximum_filter(sites, side)
-        noisy = add_noise(truth + 5 * 20 * lesion[..., None], 20)
-        kept = [
-            (m(noisy) - b)[lesion].mean() / (5 * 20) for m, b in zip(methods, before, strict=True)
-        ]
-        rows.append([f"{side}×{side}×{side}, at {sites.sum()} sites", *kept])
-    yield table(["Lesion", "`xqnlm`", "`lowrank`", "`dwidenoise`"], rows, ".1%")
-
-
 def phase():
-    (truth, *tables), labels = read("truth/isbi-b3000-42"), read("truth/isbi-b3000-42", "labels")[0]
+    truth, labels, tables = read_truth("isbi-b3000-42")
     rng = np.random.default_rng(0)
     field = ndimage.gaussian_filter(rng.normal(size=truth.shape), (10, 10, 0, 0))
     field = 1.5 * field / field.std() + rng.uniform(-np.pi, np.pi, truth.shape[2:])
@@ -148,6 +108,4 @@ def phase():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", UserWarning)
-    experiments = {f.__name__: f for f in (with_truth, water, repeats, lesions, phase)}
-    run_experiments(experiments, "accuracy.md", __doc__)
+    run_experiments([*harm.EXPERIMENTS, with_truth, water, six_repeats, phase], __doc__)

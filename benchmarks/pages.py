@@ -3,6 +3,7 @@
 import argparse
 import re
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -26,18 +27,24 @@ def replace_block(page, name, text):
     page.write_text(content, "utf-8")
 
 
-def run_experiments(experiments, page, description):
-    """A command line over named functions, each of which gives the tables of one block."""
+def run_experiments(functions, description):
+    """A command line over functions, each of which gives the tables of the block of its name.
+
+    The block "headline" is in the README, and the others are in docs/accuracy.md.
+    """
+    experiments = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("names", nargs="*", help=f"of {', '.join(experiments)}; default: all")
-    parser.add_argument("--write", action="store_true", help=f"also put the tables into {page}")
+    parser.add_argument("--write", action="store_true", help="also put the tables into their pages")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(experiments):
         parser.error(f"no such experiment: {', '.join(sorted(unknown))}")
     if not shutil.which("dwidenoise"):
         parser.error("the MP-PCA baseline is MRtrix3's dwidenoise, which is not on the PATH")
+    warnings.simplefilter("ignore", UserWarning)  # the methods' advice to users
     for name in arguments.names or experiments:
         text = "\n\n".join(experiments[name]())
         print(f"## {name}\n\n{text}\n", flush=True)
         if arguments.write:
-            replace_block(DOCS / page, name, text)
+            page = DOCS.parent / "README.md" if name == "headline" else DOCS / "accuracy.md"
+            replace_block(page, name, text)
