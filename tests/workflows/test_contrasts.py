@@ -83,3 +83,9 @@ def test_a_tensor_is_not_fitted_to_a_fifth_axis(cli, run):
     save("dwi.nii", np.stack([SCAN.data, SCAN.data / 2], -1))
     done = cli("tensor-nlm", "dwi.nii", "tensor.nii")
     assert (done.returncode, "has 2 echoes" in done.stderr) == (1, True)
+
+
+def test_lopdwi_says_so_if_no_two_volumes_are_of_one_kind(run):
+    SCAN.write(Path("dwi.nii"), EchoTime=np.linspace(0.05, 0.1, 20).tolist())
+    run("lopdwi")
+    assert "nothing to low-pass" in " ".join(last_step("out.nii")["Warnings"])

@@ -103,7 +103,7 @@ class LopDwi(Method):
             )
         job.resolved["cutoff"] = "auto" if self.cutoff is None else int(self.cutoff)
         job.resolved["shells"] = record
-        self._warn_if_idle(max(map(len, scheme.shells)), job)
+        self._warn_if_idle(max(len(shell) for shell, _ in groups), job)
         without_direction = [np.flatnonzero(scheme.is_b0)]
         for repeats in scheme.by_run(
             without_direction + scheme.group_by_b(scheme.is_directionless)
