@@ -34,7 +34,9 @@ def corrupt(problem: str) -> InputError:
 
 def excerpt(text: str) -> str:
     """The start of a header's text, fit for a message."""
-    return f"'{printable(text[:_SHOWN])}{'...' * (len(text) > _SHOWN)}'"
+    # The fault may be a character that cannot be seen, such as a no-break space.
+    shown = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text[:_SHOWN])
+    return f"'{shown}{'...' * (len(text) > _SHOWN)}'"
 
 
 def read_entries(stream: BinaryIO) -> tuple[Entries, int]:

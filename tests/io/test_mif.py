@@ -105,6 +105,7 @@ def test_a_signalling_nan_in_complex_values_is_read_quietly(opened):
         ({"dim": "1," * 7 + "1"}, "8 axes"),
         ({"vox": "2,nan,2,1"}, "not a voxel's size"),
         ({"layout": "+0,+1,+1,+2"}, "4 axes in an order"),
+        ({"layout": "+0,+1,+2,+\xad3"}, r"\+\\xad3"),
         ({"datatype": "Float16\x1b[2J"}, r"Float16\\x1b"),
         ({"transform": "1,0,0,0"}, "not 12 numbers"),
         ({"transform": "1,0,0,0," * 2 + "1,0,0,0"}, "does not place"),
