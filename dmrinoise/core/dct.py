@@ -48,9 +48,12 @@ class PatchTransform(NamedTuple):
         variance = reduce(np.kron, variances).clip(_LEAST_VARIANCE).astype(np.float32)
         return cls(np.array(size, np.int64), matrices, lines, variance)
 
-    def workspace(self, columns: int, members: int) -> np.ndarray:
-        """Room for data, pilot and scratch: (3, columns / LANES, members, voxels + 1, LANES)."""
-        shape = 3, columns // LANES, members, len(self.variance) + 1, LANES
+    def workspace(self, members: int) -> np.ndarray:
+        """Room for data, pilot and scratch: (3, members, voxels + 1, LANES).
+
+        The spare row keeps the patches from falling on the same cache sets.
+        """
+        shape = 3, members, len(self.variance) + 1, LANES
         size = int(np.prod(shape))
         room = np.zeros(size + LANES, np.float32)
         first = -(room.ctypes.data // room.itemsize) % LANES  # so no vector spans two cache lines
@@ -125,7 +128,7 @@ def _haar_fours(work: np.ndarray, start: int, apart: int, voxels: int, inverse: 
 @kernel
 def _haar(work: np.ndarray, start: int, members: int, voxels: int, inverse: int) -> None:
     """The Haar wavelet across 1, 2, 4 or 8 members."""
-    patch = work.shape[3] * LANES
+    patch = work.shape[2] * LANES
     last_level = members == 2 or members == 8
     if last_level and inverse:
         _haar_pairs(work, start, start + members // 2 * patch, voxels)
@@ -144,7 +147,7 @@ def transform_group(
     ``members`` is 1, 2, 4 or 8.
     """
     lines, matrices, voxels = transform.lines, transform.matrices, len(transform.variance)
-    patch, scratch, step = work.shape[3] * LANES, work.size // 3 * 2, voxels * LANES
+    patch, scratch, step = work.shape[2] * LANES, work.size // 3 * 2, voxels * LANES
     for axis in range(3):
         length = transform.size[axis]
         step, count = step // length, voxels // length

@@ -112,6 +112,11 @@ class Block:
         return tuple(part.stop - part.start for part in self.region)
 
     @property
+    def core(self) -> Region:
+        """The part of the region that the patches span: all but its margin."""
+        return tuple(map(slice, self.corners.min(0), self.corners.max(0) + self.size))
+
+    @property
     def offsets(self) -> np.ndarray:
         """The flat steps, within the region, from a patch's corner to each of its voxels."""
         return _box_offsets(self.size, self.shape)

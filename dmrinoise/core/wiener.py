@@ -1,8 +1,8 @@
 """The Wiener filter of one patch, or of a group of similar patches, in units of σ.
 
 A group is transformed by a DCT over each patch's voxels and a Haar wavelet across its members. Its
-columns are principal components over the volumes already. Each coefficient is then scaled by
-P / (P + noise variance), where P is the signal's power as an earlier estimate, the pilot, gives it.
+sixteen columns are principal components over the volumes already. Each coefficient then gets the
+gain P / (P + noise variance), where P is the signal's power by an earlier estimate, the pilot.
 """
 
 from __future__ import annotations
@@ -23,16 +23,18 @@ class PowerModel(NamedTuple):
     components, so the power there is also pooled over the components, and shared out again in
     proportion to each one's amplitude in the whole group.
 
-    own: the weight of the coefficient's own square.
+    own: the weight of the coefficient's own square, which is partly noise that the pilot kept.
+    sure: in σ². What that square has beyond this is signal, and counts in full.
     pooled: the weight of its share of the pooled power.
     cap: the most that one coefficient adds to the pool, in σ², or the b0's edges would fill it.
+    prior: the data are shrunk towards this share of the pilot, rather than towards zero.
     """
 
     own: float
+    sure: float
     pooled: float
     cap: float
-    sure: float = 1e9
-    prior: float = 0.0
+    prior: float
 
 
 @kernel
@@ -43,41 +45,30 @@ def filter_group(
 
     ``members`` is a power of two. Returns the sum of the squared gains: the noise that is kept.
     """
-    vectors, patch, voxels = work.shape[1], work.shape[3] * LANES, len(transform.variance)
-    group, variance = work.shape[2] * patch, transform.variance
-    pilot, pools = vectors * group, 2 * vectors * group
-    for start in range(0, 2 * vectors * group, group):
-        transform_group(transform, np.int64(0), members, work, start)
+    patch, variance = work.shape[2] * LANES, transform.variance
+    pilot = work.shape[1] * patch
+    transform_group(transform, np.int64(0), members, work, np.int64(0))
+    transform_group(transform, np.int64(0), members, work, pilot)
 
-    # The pools of power go to the first vector of work[2], and the amplitudes to its spare rows.
-    amplitudes, all_amplitudes = pools + voxels * LANES, splat(1e-12)
-    for start in range(0, vectors * group, group):
-        energy = splat(0)
-        for member in range(members):
-            for i in range(voxels):
-                at = member * patch + i * LANES
-                value = load(work, pilot + start + at)
-                power = minimum(value * value, model.cap)
-                energy += power
-                store(work, pools + at, power + load(work, pools + at) if start else power)
-        store(work, amplitudes + start, sqrt(energy))
-        all_amplitudes += sqrt(energy)
-
-    scale, kept = np.float32(model.pooled) / sum_of(all_amplitudes), splat(0)
-    sure, doubted, prior = splat(model.sure), splat(1 - model.own), splat(model.prior)
+    cap, energy = splat(model.cap), splat(1e-24)
     for member in range(members):
-        for i in range(voxels):
+        for i in range(len(variance)):
+            value = load(work, pilot + member * patch + i * LANES)
+            energy += minimum(value * value, cap)
+    share = sqrt(energy) * (np.float32(model.pooled) / sum_of(sqrt(energy)))
+
+    sure, doubted, prior = splat(model.sure), splat(1 - model.own), splat(model.prior)
+    kept = splat(0)
+    for member in range(members):
+        for i in range(len(variance)):
             at = member * patch + i * LANES
-            pool = scale * sum_of(load(work, pools + at))
-            for start in range(0, vectors * group, group):
-                value = load(work, pilot + start + at)
-                power = value * value - doubted * minimum(value * value, sure)
-                power += load(work, amplitudes + start) * pool + 1e-9
-                gain, expected = power / (power + variance[i]), prior * value
-                store(work, start + at, expected + gain * (load(work, start + at) - expected))
-                kept += gain * gain
-    for start in range(0, vectors * group, group):
-        transform_group(transform, np.int64(1), members, work, start)
+            value = load(work, pilot + at)
+            square = value * value
+            power = square - doubted * minimum(square, sure) + share * sum_of(minimum(square, cap))
+            gain, expected = power / (power + variance[i]), prior * value
+            store(work, at, expected + gain * (load(work, at) - expected))
+            kept += gain * gain
+    transform_group(transform, np.int64(1), members, work, np.int64(0))
     return sum_of(kept)
 
 
@@ -90,28 +81,23 @@ def _filter_patches(
     work: np.ndarray,
     kept: np.ndarray,
 ) -> None:
-    count, voxels, columns = data.shape
-    vectors, patch = work.shape[1], work.shape[3] * LANES
-    for p in range(count):
-        for vector in range(vectors):
-            for i in range(voxels):
-                at = (p * voxels + i) * columns + vector * LANES
-                store(work, vector * patch + i * LANES, load(data, at))
-                store(work, (vectors + vector) * patch + i * LANES, load(pilot, at))
+    size, second = data.shape[1] * LANES, work.shape[2] * LANES
+    for p in range(len(data)):
+        for at in range(0, size, LANES):
+            store(work, at, load(data, p * size + at))
+            store(work, second + at, load(pilot, p * size + at))
         kept[p] = filter_group(transform, model, np.int64(1), work)
-        for vector in range(vectors):
-            for i in range(voxels):
-                at = (p * voxels + i) * columns + vector * LANES
-                store(data, at, load(work, vector * patch + i * LANES))
+        for at in range(0, size, LANES):
+            store(data, p * size + at, load(work, at))
 
 
 def filter_patches(
     data: np.ndarray, pilot: np.ndarray, transform: PatchTransform, model: PowerModel
 ) -> np.ndarray:
-    """Filter each patch of ``data`` (B, voxels, columns) on its own, in place.
+    """Filter each patch of ``data`` (B, voxels, LANES) on its own, in place.
 
-    The columns fill whole SIMD vectors. Returns the noise that each patch keeps.
+    Returns the noise that each patch keeps.
     """
     kept = np.zeros(len(data), np.float32)
-    _filter_patches(transform, model, data, pilot, transform.workspace(data.shape[2], 1), kept)
+    _filter_patches(transform, model, data, pilot, transform.workspace(1), kept)
     return kept

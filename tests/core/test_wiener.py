@@ -9,7 +9,7 @@ from dmrinoise.core.wiener import PatchTransform, PowerModel, filter_group, filt
 from dmrinoise.noise.correlation import WHITE, axis_covariances
 from tests.synthetic import zero_filled_noise
 
-MODEL = PowerModel(own=0.6, pooled=0.3, cap=12.0)  # any model will do; this cap is often reached
+MODEL = PowerModel(own=0.6, sure=5.0, pooled=0.3, cap=12.0, prior=0.25)  # any model will do
 SMOOTH_ALONG_Y = np.array([WHITE[0], [1, 0.4, 0.1, 0], WHITE[0]])
 SPACE = (1, 2, 3)  # of a group, which is (members, x, y, z, columns)
 
@@ -19,7 +19,10 @@ def signal_power(pilot, model):
     capped = np.minimum(pilot**2, model.cap)
     amplitudes = np.sqrt(capped.sum((0, *SPACE)))
     shared_out = capped.sum(-1, keepdims=True) * amplitudes / amplitudes.sum()
-    return model.own * pilot**2 + model.pooled * shared_out
+    return (
+        np.maximum(model.own * pilot**2, pilot**2 - (1 - model.own) * model.sure)
+        + model.pooled * shared_out
+    )
 
 
 def haar_matrix(members):
@@ -37,15 +40,14 @@ def slow_filter(data, pilot, variance):
     )
     power = signal_power(pilot, MODEL)
     gain = power / (power + variance.reshape(*data.shape[1:4], 1))
-    return fft.idctn(np.tensordot(haar.T, gain * data, 1), axes=SPACE, norm="ortho"), np.sum(
-        gain**2
-    )
+    result = np.tensordot(haar.T, gain * data + (1 - gain) * MODEL.prior * pilot, 1)
+    return fft.idctn(result, axes=SPACE, norm="ortho"), np.sum(gain**2)
 
 
-def noisy_patches(count, size, columns):
+def noisy_patches(count, size):
     """Data and their pilot, whose columns run from far above the noise to far below it."""
     rng = np.random.default_rng(0)
-    pilot = rng.normal(size=(count, *size, columns)) * np.geomspace(8, 0.05, columns)
+    pilot = rng.normal(size=(count, *size, LANES)) * np.geomspace(8, 0.05, LANES)
     return pilot + rng.normal(size=pilot.shape), pilot
 
 
@@ -54,10 +56,9 @@ def as_rows(patches):
 
 
 @pytest.mark.parametrize("size", [(4, 4, 4), (3, 3, 3), (5, 2, 3), (4, 4, 1)])
-@pytest.mark.parametrize("columns", [LANES, 3 * LANES])
-def test_patches_against_the_slow_twin(size, columns):
+def test_patches_against_the_slow_twin(size):
     transform = PatchTransform.of(axis_covariances(SMOOTH_ALONG_Y, size))
-    data, pilot = noisy_patches(3, size, columns)
+    data, pilot = noisy_patches(3, size)
     result = as_rows(data)
     kept = filter_patches(result, as_rows(pilot), transform, MODEL)
     for p in range(len(data)):
@@ -67,26 +68,23 @@ def test_patches_against_the_slow_twin(size, columns):
 
 
 @pytest.mark.parametrize("members", [1, 2, 4, 8])
-@pytest.mark.parametrize(("size", "columns"), [((3, 3, 3), 2 * LANES), ((3, 2, 1), LANES)])
-def test_a_group_against_the_slow_twin(members, size, columns):
-    def in_vectors(group):
-        return as_rows(group).reshape(members, -1, columns // LANES, LANES).transpose(2, 0, 1, 3)
-
+@pytest.mark.parametrize("size", [(3, 3, 3), (3, 2, 1)])
+def test_a_group_against_the_slow_twin(members, size):
     transform = PatchTransform.of(axis_covariances(SMOOTH_ALONG_Y, size))
-    data, pilot = noisy_patches(members, size, columns)
-    work = transform.workspace(columns, 8)
+    data, pilot = noisy_patches(members, size)
+    work = transform.workspace(8)
     work[:] = 7  # as an earlier group may leave it
-    used = np.s_[:, :members, : np.prod(size)]
-    work[0][used], work[1][used] = in_vectors(data), in_vectors(pilot)
+    used = np.s_[:members, : np.prod(size)]
+    work[0][used], work[1][used] = as_rows(data), as_rows(pilot)
     kept = filter_group(transform, MODEL, members, work)
     expected, expected_kept = slow_filter(data, pilot, transform.variance)
-    np.testing.assert_allclose(work[0][used], in_vectors(expected), atol=2e-3)
+    np.testing.assert_allclose(work[0][used], as_rows(expected), atol=2e-3)
     assert kept == pytest.approx(expected_kept, rel=1e-3)
 
 
 def test_an_empty_pilot_lets_nothing_through():
     transform = PatchTransform.of(axis_covariances(WHITE, (4, 4, 4)))
-    data = as_rows(noisy_patches(2, (4, 4, 4), LANES)[0])
+    data = as_rows(noisy_patches(2, (4, 4, 4))[0])
     kept = filter_patches(data, np.zeros_like(data), transform, MODEL)
     np.testing.assert_allclose(np.append(data, kept), 0, atol=1e-4)
 

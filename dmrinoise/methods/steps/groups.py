@@ -29,11 +29,10 @@ _SIDE = 3
 _STRIDE = 2
 _MEMBERS = 8
 # More power keeps more faint texture, and more noise.
-_POWER = PowerModel(own=0.45, pooled=0.22, cap=30.0)
+_POWER = PowerModel(own=0.37, sure=8.0, pooled=0.17, cap=15.0, prior=0.3)
 # Reference patches along each edge of a block, which is one task and has its own components.
 # Smaller blocks gain on flat phantoms only, and spend their time on their margins.
 _BLOCK = (6, 6, 6)
-_LEAST_IN_BLOCK = 0.0
 
 
 @dataclass(frozen=True)
@@ -114,41 +113,36 @@ def _filter_groups(
     work: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add each filtered group to ``sums`` (voxels, columns + 1), and its weight to the last column.
+    """Add each filtered group to ``sums`` (voxels, LANES + 1), and its weight to the last column.
 
     The weight is higher the less noise the group keeps.
     A voxel without data stands in as the reference patch's mean, which adds no edge.
     """
-    columns, vectors, patch = data.shape[1], work.shape[1], work.shape[3] * LANES
-    group = work.shape[2] * patch
+    patch = work.shape[2] * LANES
+    second = work.shape[1] * patch
     for g in range(len(groups)):
         members = groups.shape[1]
         while groups[g, members - 1] < 0:
             members //= 2
-        for vector in range(vectors):
-            mean, count = splat(0), 0
+        mean, count = splat(0), 0
+        for i in range(len(offsets)):
+            voxel = groups[g, 0] + offsets[i]
+            if valid[voxel]:
+                mean, count = mean + load(pilot, voxel * LANES), count + 1
+        mean /= count
+        for m in range(members):
             for i in range(len(offsets)):
-                voxel = groups[g, 0] + offsets[i]
-                if valid[voxel]:
-                    mean, count = mean + load(pilot, voxel * columns + vector * LANES), count + 1
-            mean /= count
-            for m in range(members):
-                for i in range(len(offsets)):
-                    voxel, at = groups[g, m] + offsets[i], vector * group + m * patch + i * LANES
-                    source, known = voxel * columns + vector * LANES, valid[voxel]
-                    store(work, at, load(data, source) if known else mean)
-                    store(work, vectors * group + at, load(pilot, source) if known else mean)
+                voxel, at = np.uint32(groups[g, m] + offsets[i]), m * patch + i * LANES
+                store(work, at, load(data, voxel * LANES) if valid[voxel] else mean)
+                store(work, second + at, load(pilot, voxel * LANES) if valid[voxel] else mean)
         weight = np.float32(1 / (1 + filter_group(transform, model, members, work)))
         for m in range(members):
             for i in range(len(offsets)):
-                voxel = groups[g, m] + offsets[i]
-                if not valid[voxel]:
-                    continue
-                sums[voxel, columns] += weight
-                for vector in range(vectors):
-                    at = voxel * (columns + 1) + vector * LANES
-                    value = load(work, vector * group + m * patch + i * LANES)
-                    store(sums, at, load(sums, at) + value * weight)
+                voxel = np.uint32(groups[g, m] + offsets[i])
+                if valid[voxel]:
+                    at = voxel * (LANES + 1)
+                    store(sums, at, load(sums, at) + load(work, m * patch + i * LANES) * weight)
+                    sums[voxel, LANES] += weight
 
 
 @cache
@@ -181,18 +175,11 @@ def filter_groups(
 
     def filter_block(block: Block, data: np.ndarray, pilot: np.ndarray) -> np.ndarray:
         groups = find_groups(matching, block.region, block.corners, transform.size)
-        valid, work = scan.valid[block.region].ravel(), transform.workspace(data.shape[1], _MEMBERS)
-        sums = np.zeros((len(data), data.shape[1] + 1), np.float32)
+        valid, work = scan.valid[block.region].ravel(), transform.workspace(_MEMBERS)
+        sums = np.zeros((len(data), LANES + 1), np.float32)
         _filter_groups(data, pilot, valid, groups, block.offsets, transform, _POWER, work, sums)
         return sums
 
-    filter_blocks(
-        scan,
-        estimate,
-        patches.blocks(_BLOCK, margin=matching.radius),
-        filter_block,
-        job,
-        "Filtering groups of similar patches",
-        least_power=_LEAST_IN_BLOCK,
-        multiple=LANES,
-    )
+    blocks = patches.blocks(_BLOCK, margin=matching.radius)
+    stage = "Filtering groups of similar patches"
+    filter_blocks(scan, estimate, blocks, filter_block, job, stage)

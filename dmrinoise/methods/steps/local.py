@@ -21,20 +21,8 @@ _SIDE = 4  # voxels: enough for the patch's components, few enough for them to b
 # Voxels between patches. The wider stride takes a third of the time and costs 0.1 dB, none of which
 # is left once the groups have been filtered (benchmarks/accuracy.py).
 _STRIDE_IF_LAST, _STRIDE = 2, 3
-_POWER = PowerModel(own=0.4, pooled=0.25, cap=20.0)  # set with the groups' model
-_LEAST_POWER = 0.1  # in σ², of a component over a whole patch: its gains add up to no more
-_BLOCK = (6, 6, 6)
-_LEAST_IN_BLOCK = 0.0
-
-
-def _local_axes(pilots: np.ndarray) -> np.ndarray:
-    """Each patch's components (B, rank, columns) that can have a gain, in whole SIMD vectors."""
-    values, axes = principal_axes(pilots, noise=1)
-    rank = max(int((values.max(0) > _LEAST_POWER).sum()), 1)
-    rank += -rank % LANES
-    if rank > axes.shape[1]:
-        return np.pad(axes, [(0, 0), (0, rank - axes.shape[1]), (0, 0)])
-    return axes[:, :rank]
+_POWER = PowerModel(own=0.45, sure=8.0, pooled=0.23, cap=20.0, prior=0.0)
+_BLOCK = (6, 6, 6)  # patches along each edge of a block, which has its own components
 
 
 def filter_locally(
@@ -49,11 +37,13 @@ def filter_locally(
     patches = Patches(estimate.has_signal, box(scan.valid.shape, _SIDE), stride)
     transform = PatchTransform.of(axis_covariances(correlation, patches.size))
     variance_of_mean = transform.variance[0] / len(transform.variance)
+    is_tiny = len(transform.variance) < LANES  # its patches have fewer voxels than components
 
     def filtered(data: np.ndarray, pilot: np.ndarray, voxels: np.ndarray) -> Filtered:
         blocks, means = gather(data, voxels)
         pilots, pilot_means = gather(pilot, voxels)
-        axes = _local_axes(pilots)
+        axes = principal_axes(pilots, noise=1)[1]
+        axes = np.pad(axes, [(0, 0), (0, LANES - axes.shape[1]), (0, 0)]) if is_tiny else axes
         scores, pilot_scores = (each @ axes.transpose(0, 2, 1) for each in (blocks, pilots))
         noise_kept = filter_patches(scores, pilot_scores, transform, _POWER)
         gain = pilot_means**2 / (pilot_means**2 + variance_of_mean)
@@ -61,7 +51,6 @@ def filter_locally(
         return Filtered(np.matmul(scores, axes, out=blocks), gain * means, weights)
 
     def filter_block(block: Block, data: np.ndarray, pilot: np.ndarray) -> np.ndarray:
-        return block.add_up(partial(filtered, data, pilot), scan.valid, data.shape[1])
+        return block.add_up(partial(filtered, data, pilot), scan.valid, LANES)
 
-    blocks, stage = patches.blocks(_BLOCK), "Filtering patches"
-    filter_blocks(scan, estimate, blocks, filter_block, job, stage, least_power=_LEAST_IN_BLOCK)
+    filter_blocks(scan, estimate, patches.blocks(_BLOCK), filter_block, job, "Filtering patches")
