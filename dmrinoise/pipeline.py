@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmrinoise.core.job import Job
+from dmrinoise.core.masking import around_mask
 from dmrinoise.core.scan import Dropout, Scan
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.workspace import Workspace
@@ -60,13 +61,17 @@ def measure_noise(
 
 
 def _denoise_once(
-    series: np.ndarray, scheme: Scheme | None, method: Method, options: NoiseOptions, job: Job
+    series: np.ndarray,
+    scheme: Scheme | None,
+    method: Method,
+    options: NoiseOptions,
+    job: Job,
+    mask: np.ndarray | None,
 ) -> Outcome:
     # Set aside what is not data.
     workspace = Workspace(series, scheme, job)
     scan = workspace.scan
     method = _method_for(scan, method, job)
-    guard = Guard(scan)
 
     # Describe the noise, and find the drop-outs.
     noise = describe_noise(scan, options, job)
@@ -76,6 +81,8 @@ def _denoise_once(
         scan.scheme = scan.scheme.with_runs(scales)
 
     # Filter, in units of σ.
+    scan = scan if mask is None else around_mask(scan, mask, job)
+    guard = Guard(scan)
     _rescale(scan, noise, np.divide, job)
     method.apply(scan, noise, job)
     if noise.coils and method.is_published:
@@ -97,12 +104,14 @@ def denoise(
     options: NoiseOptions,
     job: Job,
     reload: Callable[[], np.ndarray],
+    mask: np.ndarray | None = None,
 ) -> Outcome:
     """Denoise a C-ordered float32 series (X, Y, Z, V) in place, or raise ``InputError``.
 
     ``reload`` gives the series' values anew. It is called only if the guard rejects the result.
+    With a ``mask``, the voxels outside it are not to be used until ``put_back``.
     """
-    outcome = _denoise_once(series, scheme, method, options, job)
+    outcome = _denoise_once(series, scheme, method, options, job, mask)
     if not (fault := describe_fault(outcome.comparisons)):
         return outcome
     if flags := ", ".join(options.flags + outcome.method.flags):
@@ -110,7 +119,7 @@ def denoise(
         return replace(outcome, verdict="warned")
     first = f"σ {outcome.noise.median_sigma:.4g} and {outcome.noise.coils:g} coils"
     series[...] = reload()
-    outcome = _denoise_once(series, scheme, method, _SAFE_NOISE, job)
+    outcome = _denoise_once(series, scheme, method, _SAFE_NOISE, job, mask)
     if describe_fault(outcome.comparisons):
         raise InputError(
             f"the result was spoilt, and is not kept: {fault}. The noise was read as {first}, and "
@@ -145,7 +154,7 @@ def _rescale(scan: Scan, noise: Noise, operation: np.ufunc, job: Job) -> None:
     def plane(x: int) -> None:
         operation(scan.data[x], noise.sigma[x, ..., None] * scales, out=scan.data[x])
 
-    job.map(plane, range(len(scan.data)))
+    job.map(plane, scan.planes)
 
 
 def warn_if_no_b0_to_keep(scheme: Scheme, job: Job) -> None:
@@ -160,10 +169,7 @@ def warn_if_no_b0_to_keep(scheme: Scheme, job: Job) -> None:
 def put_back(
     result: np.ndarray, original: np.ndarray, mask: np.ndarray | None, b0s_of: Scheme | None
 ) -> None:
-    """Give the voxels outside a mask, and a scheme's b0 volumes, their original values.
-
-    Neither plays a part in the filtering, so the rest of the result is the same without them.
-    """
+    """Give the voxels outside a mask, and a scheme's b0 volumes, their original values."""
     if mask is not None:
         np.copyto(result, original, where=~mask[..., None], casting="unsafe")
     if b0s_of is not None:

@@ -52,7 +52,7 @@ def _denoise(
         if b0s_of is not None:
             pipeline.warn_if_no_b0_to_keep(b0s_of, job)
         options = arguments.without_phase(result, phase, given, job, as_complex)
-        pipeline.denoise(result, scheme, method, options, job, reload)
+        pipeline.denoise(result, scheme, method, options, job, reload, inside)
     if inside is not None or keep_b0:
         pipeline.put_back(result, raw.magnitudes(), inside, b0s_of)
         if as_complex:

@@ -13,6 +13,7 @@ import click
 from dmrinoise.io.text import printable
 
 _LOG_INTERVAL = 60  # seconds between a long stage's lines in a log
+_ENOUGH_DONE = 0.02  # of the work, to guess the time left from
 
 
 class Console:
@@ -26,6 +27,8 @@ class Console:
         self._on_terminal = os.isatty(2) and os.environ.get("TERM") != "dumb"
         self._bar: Any = None
         self._stage, self._logged = "", 0.0
+        self._started: float | None = None
+        self._share = self._share_at_start = 0.0
         self._lock = threading.RLock()
 
     def _line(self, text: str, label: str = "", colour: str | None = None) -> None:
@@ -57,13 +60,17 @@ class Console:
             return
         stage = stage[:1].upper() + stage[1:]
         with self._lock:
+            share, now = done / total, time.monotonic()
+            if share < self._share or self._started is None:
+                self._started, self._share_at_start = now, share
+            self._share, gained = share, share - self._share_at_start
+            left = (now - self._started) * (1 - share) / gained if gained > _ENOUGH_DONE else None
             if self._on_terminal:
-                self._draw(stage, done, total)
-            elif stage != self._stage or time.monotonic() - self._logged > _LOG_INTERVAL:
-                self._line(
-                    f"{stage}: {done / total:.0%}" if stage == self._stage else f"{stage}..."
-                )
-                self._logged = time.monotonic()
+                self._draw(stage, share, left)
+            elif stage != self._stage or now - self._logged > _LOG_INTERVAL:
+                how_far = f": {share:.0%}{_time_left(left, ', ')}"
+                self._line(stage + (how_far if stage == self._stage else "..."))
+                self._logged = now
             self._stage = stage
 
     def bar(self, label: str, done: int, total: int) -> None:
@@ -71,13 +78,11 @@ class Console:
         if self._on_terminal:
             self.progress(label, done, total)
 
-    def _draw(self, stage: str, done: int, total: int) -> None:
+    def _draw(self, stage: str, share: float, left: float | None) -> None:
         if self._bar is None:
             self._bar = _start_bar()
-        task = self._bar.task_ids[0]
-        if stage != self._stage:
-            self._bar.reset(task, total=total)
-        self._bar.update(task, description=printable(stage), completed=done, total=total)
+        task, label = self._bar.task_ids[0], printable(stage)
+        self._bar.update(task, description=label, completed=share, left=_time_left(left))
 
     def close(self) -> None:
         """Take the bar off the screen. The next progress brings it back."""
@@ -92,20 +97,27 @@ class Console:
         self.close()
 
 
+def _time_left(seconds: float | None, prefix: str = "") -> str:
+    if seconds is None:
+        return ""
+    amount = f"{seconds / 60:.0f} min" if seconds > 100 else f"{seconds:.0f} s"
+    return f"{prefix}about {amount} left"
+
+
 def _start_bar() -> Any:
     from rich import console, progress
 
     bar = progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
+        progress.BarColumn(bar_width=24),
         progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.fields[left]:18}"),
+        progress.TextColumn("{task.description}", markup=False),
         console=console.Console(stderr=True),
         transient=True,
         redirect_stdout=False,
         redirect_stderr=False,
         refresh_per_second=5,
     )
-    bar.add_task("")
+    bar.add_task("", total=1, left="")
     bar.start()
     return bar

@@ -77,6 +77,11 @@ class Scan:
         return self.usable & (self.brightness >= least)
 
     @property
+    def planes(self) -> list[int]:
+        """The positions along x at which there is any valid voxel."""
+        return np.flatnonzero(self.valid.any((1, 2))).tolist()
+
+    @property
     def table(self) -> Scheme:
         """The scheme, for a method that cannot do without."""
         if self.scheme is None:

@@ -141,7 +141,8 @@ class Workspace:
             used = used & ~derived & ~empty
         self._blank, self._negligible = screening.blank, screening.negligible
         judged = np.flatnonzero(used)
-        self._gaps = self._job.map(lambda x: self._find_gaps(x, judged), range(len(self._series)))
+        planes, stage = range(len(self._series)), "Checking the voxels"
+        self._gaps = self._job.map(lambda x: self._find_gaps(x, judged), planes, stage)
         figures = np.stack([gaps.figures for gaps in self._gaps])
         ranges = np.array([figures[:, _LOWEST].min(0), figures[:, _HIGHEST].max(0)])
         causes["having no signal"] = used & (ranges[0] >= ranges[1])

@@ -273,5 +273,6 @@ def write_voxels(
     for block in blocks:
         job.map(partial(gather, block), _row_groups(buffer))
         sink.write(_bytes_of(buffer[: len(block)]))
+        job.progress("Writing", block.stop, series.shape[3])
     if packer:
         packer.finish()

@@ -77,4 +77,4 @@ def make_positive(scan: Scan, job: Job) -> None:
         for band in scan.bands:
             _make_positive(rows, valid, band.volumes, table, constants)
 
-    job.map(plane, range(len(scan.data)))
+    job.map(plane, scan.planes)

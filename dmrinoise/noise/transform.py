@@ -94,8 +94,6 @@ def _apply_koay(
 
     def transform(x: int) -> None:
         inside = scan.valid[x]
-        if not inside.any():
-            return
         magnitudes = scan.data[x][inside]
         evened = stabiliser.forward(magnitudes) if subspace.has_surplus else None
         signal = stabiliser.signal(subspace.expand(estimate.scores[x][inside], evened))
@@ -105,7 +103,7 @@ def _apply_koay(
         if keep_signal:
             estimate.scores[x][inside] = signal
 
-    job.map(transform, range(len(scan.data)), "Removing the noise floor")
+    job.map(transform, scan.planes, "Removing the noise floor")
 
 
 def gaussianise(scan: Scan, noise: Noise, job: Job) -> None:

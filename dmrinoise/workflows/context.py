@@ -27,9 +27,11 @@ from dmrinoise.workflows import findings
 from dmrinoise.workflows.cleanup import discarding_unfinished
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import RunOptions, TableOptions, UsageError
+from dmrinoise.workflows.timeline import Stages, Timeline
 
 _BESIDE_AN_IMAGE = (".bval", ".bvec", ".json")
 _COMPILING = "Compiling for this processor; later runs will skip this."
+_STEPS = 1000  # of a whole run's progress
 
 
 class WorkflowContext:
@@ -54,6 +56,7 @@ class WorkflowContext:
         self._inputs: dict[Path, str] = {}
         self._started = time.monotonic()
         self._warnings_shown = 0
+        self._timeline: Timeline | None = None
         self._stack = ExitStack()
 
     def __enter__(self) -> WorkflowContext:
@@ -74,7 +77,13 @@ class WorkflowContext:
 
     def _progress(self, stage: str, done: int, total: int) -> None:
         self.show_warnings()
+        if self._timeline:
+            done, total = int(_STEPS * self._timeline.share_done(stage, done, total)), _STEPS
         self.reporter.progress(stage, done, total)
+
+    def expect(self, stages: Stages) -> None:
+        """From now on, report the progress of the whole run, which has these stages."""
+        self._timeline = Timeline(stages)
 
     def show_warnings(self) -> None:
         """Pass on the job's warnings that have not been shown yet."""

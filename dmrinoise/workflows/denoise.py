@@ -19,6 +19,7 @@ from dmrinoise.workflows.report import denoising_report, require_report_extra
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
 from dmrinoise.workflows.series import InputSeries
+from dmrinoise.workflows.timeline import stages_of
 
 _BYTES_PER_VALUE = 4  # results are float32
 
@@ -45,9 +46,10 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
             context.outputs.check_space(output, _BYTES_PER_VALUE * values)
 
         # Compute, in place.
+        context.expect(stages_of(request.command, getattr(method, "variant", "")))
         data = series.read()
         outcome = pipeline.denoise(
-            data, series.scheme, method, series.noise_options, context.job, reload=series.read
+            data, series.scheme, method, series.noise_options, context.job, series.read, series.mask
         )
         original = restore_unchanged(series, options, data)
 

@@ -22,7 +22,7 @@ class Reporter(Protocol):
         """Tell of a failure that does not end the workflow, such as one scan's in a study."""
 
     def progress(self, stage: str, done: int, total: int) -> None:
-        """Show how far a stage has come."""
+        """Name the stage, and show how far the work has come. A lower count starts new work."""
 
     def bar(self, label: str, done: int, total: int) -> None:
         """Like ``progress``, but write nothing to a log: the caller writes its own lines."""

@@ -190,7 +190,7 @@ class InputSeries:
         """The series to work on: rotated to real values if it has a phase that fits."""
         job, image = self.context.job, self.image
         self.context.reporter.say(f"{image.path}: {self._describe()}")
-        self.context.show_warnings()
+        job.progress("Reading", 0, 1)
         if self._complex:
             series, phase = self._complex.read()
         else:

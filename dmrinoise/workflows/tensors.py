@@ -28,6 +28,7 @@ from dmrinoise.workflows.denoise import (
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import TensorRequest, UsageError
 from dmrinoise.workflows.series import InputSeries
+from dmrinoise.workflows.timeline import stages_of
 
 # At the peak there are 26 float32 values for each voxel: tensors before and after, maps, and the
 # writer's buffer. ``resources.memory_needed`` already counts 10 of them.
@@ -77,6 +78,7 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
         context.plan_image(dwi_out, table=True)
 
     # Compute.
+    context.expect(stages_of("tensor-nlm"))
     data = series.read()
     noise = pipeline.measure_noise(data, scheme, series.noise_options, job)
     tensors = method.apply(method.fit_field(data, scheme, noise, job), job, series.mask)

@@ -186,7 +186,7 @@ class OwnDetail:
             data[x] = estimate.subspace.expand(estimate.scores[x], data[x])
             self._own[x, ..., :columns] = own
 
-        job.map(swap, range(len(data)))
+        job.map(swap, self._scan.planes)
 
     def impose(self, job: Job) -> None:
         """Move the scan's present values towards its own shell means and tensors.

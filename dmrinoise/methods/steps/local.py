@@ -21,7 +21,9 @@ _SIDE = 4  # voxels: enough for the patch's components, few enough for them to b
 # Voxels between patches. The wider stride takes a third of the time and costs 0.1 dB, none of which
 # is left once the groups have been filtered (benchmarks/accuracy.py).
 _STRIDE_IF_LAST, _STRIDE = 2, 3
-_POWER = PowerModel(own=0.45, sure=8.0, pooled=0.23, cap=20.0, prior=0.0)
+# Set with the groups' model. The prior is negative because the first estimate has kept some of the
+# data's own noise, which is taken back this way.
+_POWER = PowerModel(own=0.4, sure=4.0, pooled=0.21, cap=20.0, prior=-0.1)
 _BLOCK = (6, 6, 6)  # patches along each edge of a block, which has its own components
 
 

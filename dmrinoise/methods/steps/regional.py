@@ -21,10 +21,10 @@ BlockFilter = Callable[[Block, np.ndarray, np.ndarray], np.ndarray]
 
 # Axes are ordered by how much the pilot varies along them from voxel to voxel, since that is what
 # the filters work on. The pilot's level counts for this much, so that it has an axis too.
-_WEIGHT_OF_LEVEL = 0.03
+_WEIGHT_OF_LEVEL = 0.15
 # Outside the filtered components, this much of a voxel's power in each (in σ²) is halved: mostly,
 # it is noise that the pilot let through. What stands out, such as an artefact, stays.
-_NOISE_IN_PILOT = 0.02
+_NOISE_IN_PILOT = 0.04
 
 
 def _regional_axes(pilot: np.ndarray, valid: np.ndarray) -> np.ndarray:

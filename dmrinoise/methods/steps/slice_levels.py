@@ -111,4 +111,4 @@ class SliceLevels:
             around = [centres[0] - x, *centres[1:]]
             result[x] *= interpolate(gains, around, (1, *result.shape[1:3]))[0]
 
-        self._job.map(scale, range(len(result)))
+        self._job.map(scale, self._scan.planes)
