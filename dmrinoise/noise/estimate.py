@@ -11,6 +11,7 @@ from dmrinoise.core.scan import Scan
 from dmrinoise.core.smoothing import weighted_blur
 from dmrinoise.errors import InputError
 from dmrinoise.noise import doubts, noise_scan, volumes
+from dmrinoise.noise.averaged_b0s import scale_of_b0s
 from dmrinoise.noise.model import Noise, NoiseOptions, scales_of
 from dmrinoise.noise.slice_steps import find_slice_steps, slice_scales
 from dmrinoise.noise.survey import Survey
@@ -53,6 +54,8 @@ def _even_out_volumes(scan: Scan, options: NoiseOptions, job: Job) -> tuple[Surv
     applied = scales
     if survey.air.any():
         scales = volumes.scales_from_air(survey.scan, survey.air, applied)
+    else:
+        scales = scales * scale_of_b0s(scan, scales)
     if options.volume_groups:
         scales = scales_of(options.volume_groups, scan.numbers)
     if (scales != applied).any():

@@ -21,8 +21,9 @@ def test_stages_fill_their_shares_and_the_run_never_goes_back():
     + [("xqnlm", "chen2019"), ("xqnlm", "chen2016"), ("gtv", "wu2021"), ("estimate-noise", "")],
 )
 def test_every_stage_of_a_command_is_foreseen_in_its_order(cli, tmp_path, command, variant):
-    make_scan(shape=(12, 10, 5)).write(tmp_path / "dwi.nii")
-    lines = cli(command, "dwi.nii", "out.nii", *(["--variant", variant] if variant else [])).stderr
+    files = tmp_path / "dwi.nii", tmp_path / "out.nii"
+    make_scan(shape=(12, 10, 5)).write(files[0])
+    lines = cli(command, *files, *(["--variant", variant] if variant else [])).stderr
     shown = [line[:-3] for line in lines.splitlines() if line.endswith("...")]
     foreseen = list(stages_of(command, variant))
     places = [foreseen.index(stage) for stage in dict.fromkeys(shown)]
