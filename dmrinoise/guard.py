@@ -6,13 +6,15 @@ catch gross faults, whatever their cause; ``evaluate`` judges the finer points.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from dmrinoise.core.bands import Band
 from dmrinoise.core.samples import rows_at, sample_voxels, unexplained
 from dmrinoise.core.scan import Scan
-from dmrinoise.noise.chi import magnitude_variance, mean_magnitude
+from dmrinoise.noise.chi import magnitude_variance, mean_magnitude, signal_from_mean
 from dmrinoise.noise.model import Noise
 
 _VOXELS = 4000
@@ -22,6 +24,9 @@ _BRIGHTEST = 0.15  # of the voxels with data; tissue, even where air fills most 
 _SHARE_OF_LEVEL = 0.05
 _MEAN_IN_SPREADS = 0.5
 _SIZE_IN_SPREADS = 2.5
+# Of the b0s' level. A floor that takes more is as high as the brightest tissue's signal, which
+# no usable scan has; Rician noise would need an SNR below 1.2.
+_LEAST_B0_LEVEL = 0.7
 _FITTED_TOGETHER = 32  # volumes
 _ROWS_PER_VOLUME = 4
 
@@ -65,42 +70,52 @@ class Guard:
 
         A ``signed`` result still has its noise, and only its mean over a band has a floor to add.
         """
-        scan, scales = self._scan, noise.volume_scales(self._scan.numbers)
-        sigma = noise.sigma.reshape(-1)[self._voxels, None] * scales
-        result, comparisons = rows_at(scan.data, self._voxels), []
-        for band in scan.bands:
-            for scale in np.unique(scales[band.volumes]):
-                volumes = band.volumes[scales[band.volumes] == scale]
-                arrays = (each[:, volumes] for each in (self._input, result, sigma))
-                numbers = tuple(scan.numbers[volumes].tolist())
-                comparisons.append(_compare(numbers, *arrays, coils=noise.coils, signed=signed))
+        result = rows_at(self._scan.data, self._voxels)
+        return [
+            self._compare(band, sigma, result[:, band.volumes], noise.coils, signed=signed)
+            for band, sigma in self._parts(noise)
+        ]
+
+    def compare_without_floor(self, noise: Noise) -> list[Comparison]:
+        """The same for the input less its noise floor, which is all that a tensor fit changes."""
+        comparisons = []
+        for band, sigma in self._parts(noise):
+            snr = self._input[:, band.volumes] / sigma
+            mean = snr.mean(1, keepdims=True)
+            result = sigma * (snr - mean + signal_from_mean(mean, noise.coils))
+            comparisons.append(self._compare(band, sigma, result, noise.coils, signed=True))
         return comparisons
 
+    def _parts(self, noise: Noise) -> Iterator[tuple[Band, np.ndarray]]:
+        """Each band of each group of volumes, and its σ (voxels, 1)."""
+        scales = noise.volume_scales(self._scan.numbers)
+        sigma = noise.sigma.reshape(-1)[self._voxels, None].astype(float)
+        for band in self._scan.bands:
+            for scale in np.unique(scales[band.volumes]):
+                yield Band(band.volumes[scales[band.volumes] == scale], band.is_b0), sigma * scale
 
-def _compare(
-    volumes: tuple[int, ...],
-    before: np.ndarray,
-    after: np.ndarray,
-    sigma: np.ndarray,
-    *,
-    coils: float,
-    signed: bool,
-) -> Comparison:
-    if not np.isfinite(after).all():
-        return Comparison(volumes, np.nan, np.nan, np.nan, "holds values that are not numbers")
-    signal = (after.mean(1, keepdims=True) if signed else after) / sigma
-    floor = sigma * (mean_magnitude(signal.clip(0), coils) - signal.clip(0))
-    residual = before - after - floor
-    spread = float(np.sqrt(np.mean(magnitude_variance(signal, coils) * sigma**2)))
-    spread = max(min(spread, _most_noise(before)), 1e-300)
-    mean, size = float(residual.mean()), float(np.sqrt(np.mean(residual**2)))
-    level = float(after.mean() / before.mean()) if before.mean() else 1.0
-    noticeable, fault = _SHARE_OF_LEVEL * np.abs(before).mean(), None
-    if abs(mean) > max(noticeable, _MEAN_IN_SPREADS * spread):
-        fault = f"has {level:.0%} of the input's signal, which the noise floor does not explain"
-    elif size > max(noticeable, _SIZE_IN_SPREADS * spread):
-        fault = f"differs from the input by {size / spread:.2g} times the noise"
-    return Comparison(volumes, level, mean / spread, size / spread, fault)
+    def _compare(
+        self, band: Band, sigma: np.ndarray, after: np.ndarray, coils: float, *, signed: bool
+    ) -> Comparison:
+        volumes = tuple(self._scan.numbers[band.volumes].tolist())
+        before = self._input[:, band.volumes]
+        if not np.isfinite(after).all():
+            return Comparison(volumes, np.nan, np.nan, np.nan, "holds values that are not numbers")
+        signal = (after.mean(1, keepdims=True) if signed else after) / sigma
+        floor = sigma * (mean_magnitude(signal.clip(0), coils) - signal.clip(0))
+        residual = before - after - floor
+        spread = float(np.sqrt(np.mean(magnitude_variance(signal, coils) * sigma**2)))
+        spread = max(min(spread, _most_noise(before)), 1e-300)
+        mean, size = float(residual.mean()), float(np.sqrt(np.mean(residual**2)))
+        level = float(after.mean() / before.mean()) if before.mean() else 1.0
+        noticeable, fault = _SHARE_OF_LEVEL * np.abs(before).mean(), None
+        if abs(mean) > max(noticeable, _MEAN_IN_SPREADS * spread):
+            fault = f"has {level:.0%} of the input's signal, which the noise floor does not explain"
+        elif size > max(noticeable, _SIZE_IN_SPREADS * spread):
+            fault = f"differs from the input by {size / spread:.2g} times the noise"
+        elif band.is_b0 and coils > 1 and level < _LEAST_B0_LEVEL:
+            fault = f"has {level:.0%} of the input's signal, the rest being taken for noise floor"
+        return Comparison(volumes, level, mean / spread, size / spread, fault)
 
 
 def describe_fault(comparisons: list[Comparison]) -> str | None:

@@ -6,7 +6,8 @@ What each method does in between is in ``methods/``; the default's steps are in 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.masking import around_mask
 from dmrinoise.core.scan import Dropout, Scan
 from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.workspace import Workspace
+from dmrinoise.core.workspace import Measured, Workspace
 from dmrinoise.errors import InputError
 from dmrinoise.guard import Comparison, Guard, describe_fault
 from dmrinoise.methods.base import Method
@@ -31,19 +32,34 @@ _SAFE_NOISE = NoiseOptions(coils=0.0, estimator="mppca")
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What a run found and did, beside its result.
+class Findings:
+    """What a run found, beside its result.
 
-    method: the one that ran, which is lowrank if the series has no directions.
     comparisons: the guard's figures.
     verdict: "passed"; "fell back", to a safe noise model; or "warned", of the user's options.
     """
 
-    method: Method
     noise: Noise
     dropouts: tuple[Dropout, ...]
     comparisons: list[Comparison]
-    verdict: str = "passed"
+    verdict: str = field(default="passed", kw_only=True)
+
+
+@dataclass(frozen=True)
+class Outcome(Findings):
+    """The findings, and the method that ran, which is lowrank if the series has no directions."""
+
+    method: Method
+
+
+@dataclass(frozen=True)
+class Groundwork(Findings):
+    """The findings, and the part of the series that a model may be fitted to."""
+
+    measured: Measured
+
+
+_F = TypeVar("_F", bound=Findings)
 
 
 def measure_noise(
@@ -94,7 +110,7 @@ def _denoise_once(
     # Hold the result against the input, and put back what was set aside.
     comparisons = guard.compare(noise, signed=method.signed)
     workspace.restore()
-    return Outcome(method, noise, scan.dropouts, comparisons)
+    return Outcome(noise, scan.dropouts, comparisons, method)
 
 
 def denoise(
@@ -111,27 +127,62 @@ def denoise(
     ``reload`` gives the series' values anew. It is called only if the guard rejects the result.
     With a ``mask``, the voxels outside it are not to be used until ``put_back``.
     """
-    outcome = _denoise_once(series, scheme, method, options, job, mask)
-    if not (fault := describe_fault(outcome.comparisons)):
-        return outcome
-    if flags := ", ".join(options.flags + outcome.method.flags):
-        job.warn(f"The result is probably spoilt: {fault}. Try it without {flags}.")
-        return replace(outcome, verdict="warned")
-    first = f"σ {outcome.noise.median_sigma:.4g} and {outcome.noise.coils:g} coils"
-    series[...] = reload()
-    outcome = _denoise_once(series, scheme, method, _SAFE_NOISE, job, mask)
-    if describe_fault(outcome.comparisons):
-        raise InputError(
-            f"the result was spoilt, and is not kept: {fault}. The noise was read as {first}, and "
-            "a simpler model did no better. Check that this is a raw diffusion series; or give "
-            "--sigma and --coils."
-        )
-    job.warn(
-        f"With the noise as it was first read, {first}, {fault}. The scan was denoised again with "
-        "a safer model, so its noise floor stays. If you know them, give --sigma and --coils."
-    )
-    noise = replace(outcome.noise, coils_source="guard")
-    return replace(outcome, noise=noise, verdict="fell back")
+    is_raw = True
+
+    def attempt(options: NoiseOptions) -> Outcome:
+        nonlocal is_raw
+        if not is_raw:
+            series[...] = reload()
+        is_raw = False
+        return _denoise_once(series, scheme, method, options, job, mask)
+
+    return _guarded(attempt, options, method.flags, job)
+
+
+def prepare_fit(series: np.ndarray, scheme: Scheme, options: NoiseOptions, job: Job) -> Groundwork:
+    """``measure_noise`` for a model that is fitted to the series, with the guard on its floor."""
+    workspace = Workspace(series, scheme, job)
+    scan = workspace.scan
+    guard, dropouts = Guard(scan), find_dropouts(scan, job)
+
+    def attempt(options: NoiseOptions) -> Groundwork:
+        noise = describe_noise(scan, options, job)
+        return Groundwork(noise, dropouts, guard.compare_without_floor(noise), workspace.measured)
+
+    try:
+        return _guarded(attempt, options, [], job)
+    finally:
+        workspace.restore()
+
+
+def _guarded(
+    attempt: Callable[[NoiseOptions], _F], options: NoiseOptions, method_flags: list[str], job: Job
+) -> _F:
+    """Make an attempt. If the guard finds a fault, blame it on our estimates or on an option."""
+    first = attempt(options)
+    if not (fault := describe_fault(first.comparisons)):
+        return first
+    if not options.flags:
+        read_as = f"σ {first.noise.median_sigma:.4g} and {first.noise.coils:g} coils"
+        safe = attempt(_SAFE_NOISE)
+        if not describe_fault(safe.comparisons):
+            job.warn(
+                f"With the noise as it was first read, {read_as}, {fault}. The work was done again "
+                "with a safer model, so the noise floor stays. If you know them, give --sigma and "
+                "--coils."
+            )
+            noise = replace(safe.noise, coils_source="guard")
+            return replace(safe, noise=noise, verdict="fell back")
+        if not method_flags:
+            raise InputError(
+                f"the result was spoilt, and is not kept: {fault}. The noise was read as "
+                f"{read_as}, and a simpler model did no better. Check that this is a raw diffusion "
+                "series; or give --sigma and --coils."
+            )
+        first = attempt(options)  # the noise was not to blame, so the user gets what was asked for
+    flags = ", ".join(options.flags + method_flags)
+    job.warn(f"The result is probably spoilt: {fault}. Try it without {flags}.")
+    return replace(first, verdict="warned")
 
 
 def _method_for(scan: Scan, method: Method, job: Job) -> Method:

@@ -91,5 +91,6 @@ def tensor_nlm(
             return method.apply(TensorField.from_tensors(values, job), job, inside)
         options = arguments.noise_options(sigma, coils, noise_method, noise_scan, values)
         options = arguments.without_phase(values, angles, options, job)
-        noise = pipeline.measure_noise(values, scheme, options, job)
-        return method.apply(method.fit_field(values, scheme, noise, job), job, inside)
+        found = pipeline.prepare_fit(values, scheme, options, job)
+        field = method.fit_field(values, scheme, found.noise, found.measured, job)
+        return method.apply(field, job, inside)

@@ -78,9 +78,12 @@ class Screening:
         magnitudes = self._rows[:, ~phase]
         if phase.all() or not phase.any() or negative[~phase].max() > _NEGATIVE_IN_A_PHASE:
             return np.zeros(len(phase), bool)
-        for volume in np.flatnonzero(phase):  # a phantom's sharp edges jump too
-            likeness = _correlation(magnitudes, self._rows[:, volume])
-            phase[volume] = likeness.max() < _SHOWS_ANATOMY
+        # A phantom's sharp edges jump too, and so does a b0 that overflowed.
+        for volume in np.flatnonzero(phase):
+            values = self._rows[:, volume]
+            forms = values, values % turn[volume]
+            likeness = max(_correlation(magnitudes, each).max() for each in forms)
+            phase[volume] = likeness < _SHOWS_ANATOMY
         return phase
 
     def noise_volumes(self, scheme: Scheme, candidates: np.ndarray) -> np.ndarray:
@@ -99,6 +102,9 @@ class Screening:
                 reference = (np.max if is_everything else np.median)(levels[group])
                 dark = (levels < _DARKER * reference) & (anatomy < _SHOWS_NO_ANATOMY)
                 empty[group] |= dark[group] & (scheme.is_b0[group] | (not is_everything))
+        for volume in np.flatnonzero(empty):  # the b0 of a fainter run is dark too, but like others
+            likeness = _correlation(self._rows, self._rows[:, volume])
+            empty[volume] = np.delete(likeness, volume).max() < _SHOWS_ANATOMY
         trailing = np.logical_and.accumulate((empty | ~candidates)[::-1])[::-1]
         return empty & (scheme.is_b0 | trailing)
 
@@ -155,9 +161,11 @@ def _blank_values(rows: np.ndarray) -> np.ndarray:
     return np.full(volumes, values[counts.argmax()] if common else 0, np.float32)
 
 
-_INTEGER_RANGES = (2**8, 2**16)
+_INTEGER_RANGES = (2**8, 2**12, 2**16)
 _AT_THE_LIMIT = 0.9  # of the range: values that wrapped lie close to both of its ends
 _EMPTY_STRETCH = 0.05  # of the range, between the wrapped values and the rest
+_TOP_STRETCHES = (0.9, 0.995), (0.995, 1)  # of the range
+_CLIPPED = 0.25  # the top stretch's count over the other's; an even spread has 0.05
 
 
 def mend_overflow(series: np.ndarray, ranges: np.ndarray, job: Job) -> bool:
@@ -169,8 +177,10 @@ def mend_overflow(series: np.ndarray, ranges: np.ndarray, job: Job) -> bool:
     turn = next((n for n in _INTEGER_RANGES if _AT_THE_LIMIT * n < high - low < n), high - low)
     if high > 0 and _AT_THE_LIMIT < -low / high < 1 / _AT_THE_LIMIT:
         return _unwrap_signed(series, turn, job)
-    if low >= 0 and turn == _INTEGER_RANGES[-1]:
-        return _unwrap_unsigned(series, turn, job)
+    if low >= 0 and turn == _INTEGER_RANGES[-1] and _unwrap_unsigned(series, turn, job):
+        return True
+    if low >= 0 and turn in _INTEGER_RANGES:
+        _warn_of_holes(series, turn, job)
     return False
 
 
@@ -211,15 +221,21 @@ def _unwrap_unsigned(series: np.ndarray, turn: float, job: Job) -> bool:
             "put back. Convert the scan again, to floats or signed integers, to be sure."
         )
         return True
+    return False
+
+
+def _warn_of_holes(series: np.ndarray, turn: float, job: Job) -> None:
+    """Unsigned values that wrapped to zero cannot be told from dark ones, except by their place."""
 
     def holes(plane: np.ndarray) -> int:
         """Nearly black samples between two nearly white ones."""
         white, black = plane > _JUMP * turn, (plane > 0) & (plane < (1 - _JUMP) * turn / 2)
         return int(np.count_nonzero(white[:-2] & black[1:-1] & white[2:]))
 
-    if sum(job.map(holes, series)):
+    # A scanner that clips its values leaves many at the very top, and none has wrapped.
+    below, top = (_count(series, turn * low, turn * high, job) for low, high in _TOP_STRETCHES)
+    if top < _CLIPPED * below + 1 and np.any(job.map(holes, series)):
         job.warn(
             f"The brightest values seem to have wrapped around from {turn:g} to zero (integer "
             "overflow). They were taken as they are. Convert the scan again, to floats."
         )
-    return False

@@ -197,22 +197,29 @@ def fit_variance(snr: np.ndarray, scheme: Scheme, *, weighted: bool = True) -> n
 
 
 def _fit_logs(
-    logs: np.ndarray, known: np.ndarray, design: np.ndarray, weighted: bool
+    logs: np.ndarray,
+    known: np.ndarray,
+    design: np.ndarray,
+    weighted: bool,
+    scales: np.ndarray | float,
 ) -> np.ndarray:
     coefficients = logs @ np.linalg.pinv(design).T
     if (gaps := ~known.all(1)).any():
         coefficients[gaps] = _weighted_fit(logs[gaps], known[gaps].astype(float), design)
     if not weighted:
         return coefficients
-    # The log of a signal S has variance σ² / S², so S² is its weight.
+    # The log of a signal S has variance σ² / S², so S² / σ² is its weight.
     predicted = (coefficients @ design.T).astype(np.float32).clip(np.log(_FAINTEST), 0)
-    return _weighted_fit(logs, (np.exp(2 * predicted) * known).astype(float), design)
+    return _weighted_fit(logs, (np.exp(2 * predicted) * known / scales**2).astype(float), design)
 
 
 def fit_rows(
-    rows: np.ndarray, scheme: Scheme, *, weighted: bool = True
+    rows: np.ndarray, scheme: Scheme, *, weighted: bool = True, scales: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``fit_tensors`` for one chunk (N, V), on a scheme that has been checked."""
+    """``fit_tensors`` for one chunk (N, V), on a scheme that has been checked.
+
+    ``scales`` (V,) is each volume's relative σ, which only a weighted fit heeds.
+    """
     used = np.flatnonzero(~scheme.is_directionless)
     rows = rows.take(used, axis=1).astype(np.float32, copy=False)
     known = np.isfinite(rows)
@@ -223,7 +230,8 @@ def fit_rows(
     on_shell = (bvals[:, None] == np.unique(bvals)).astype(np.float32)
     fittable = np.flatnonzero((brightest > 0) & (np.count_nonzero(known @ on_shell, axis=1) > 1))
     logs = np.log(np.maximum(rows[fittable] / brightest[fittable, None], _FAINTEST)).astype(float)
-    coefficients = np.nan_to_num(_fit_logs(logs, known[fittable], _design(scheme)[used], weighted))
+    design, relative = _design(scheme)[used], 1.0 if scales is None else scales[used]
+    coefficients = np.nan_to_num(_fit_logs(logs, known[fittable], design, weighted, relative))
     tensors = np.zeros((len(rows), _COMPONENTS), np.float32)
     s0 = np.zeros(len(rows), np.float32)
     tensors[fittable] = _UNIT * coefficients[:, :_COMPONENTS]

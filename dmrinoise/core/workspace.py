@@ -105,6 +105,14 @@ class _Gaps:
     figures: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The voxels (X, Y, Z) and the volumes (V,) of a series that hold measurements."""
+
+    voxels: np.ndarray
+    volumes: np.ndarray
+
+
 class Workspace:
     """Turns a series into a ``Scan`` within its own memory, and back.
 
@@ -125,6 +133,7 @@ class Workspace:
         self._columns = np.searchsorted(volumes, [first.get(f, 0) for f in fingerprints])
         levels = figures[:, _TOTAL].sum(0)[volumes] / figures[:, _COUNT].sum(0)[volumes]
         self.scan = self._compact(volumes, levels, scheme)
+        self.measured = Measured(self.scan.valid, used)
         if not all(np.isfinite(gaps.unusual_values).all() for gaps in self._gaps):
             job.warn("The series holds NaN or Inf. They stay where they are and affect no others.")
 

@@ -23,6 +23,13 @@ _BELOW_THE_FLOOR = 0.7  # pure noise, read with σ a fifth too high, still has 0
 # The variance of the faintest samples, as a share of what Rician noise would give there.
 _RICIAN_VARIANCE = (0.7, 1.4)
 _FLOOR_VARIANCE = (0.4, 0.92)
+# An added constant reads as more channels, but leaves the noise as skewed as one channel's. Up to
+# this N the two cannot be told from resampled noise, and the mistake costs little signal.
+_MOST_UNCHECKED = 2.0
+# Of the way from N's skew to Rician skew. Real air with N = 2 goes up to 0.3 of it; an offset, 1.
+_TOO_SKEWED = 0.6
+_LEAST_SCORE = 3.0  # standard errors
+_SIMULATED_VALUES = 100_000  # they give a skew to 0.01
 
 
 def negative_share(scan: Scan, job: Job) -> float:
@@ -42,6 +49,29 @@ def coils_of_noise(rows: np.ndarray) -> float:
         return 0.0
     volumes, ratio = rows.shape[1], ((squares / squares.mean(1, keepdims=True)) ** 2).mean()
     return float((volumes - ratio) / (volumes * max(ratio - 1, 1e-9)))
+
+
+def _skews(rows: np.ndarray) -> np.ndarray:
+    centred = rows - rows.mean(1, keepdims=True)
+    squares = centred**2
+    return (squares * centred).mean(1) / np.maximum(squares.mean(1) ** 1.5, 1e-300)
+
+
+def is_raised(rows: np.ndarray, coils: float) -> bool:
+    """Whether noise that reads as so many coils is rather Rician noise on top of a constant.
+
+    Each voxel's skew is bounded, so a few voxels with ghosts or spikes do not decide.
+    """
+    if coils <= _MOST_UNCHECKED:
+        return False
+    if rows.shape[1] < _FEWEST_VOLUMES:  # two values have no skew, so neighbours are pooled
+        rows = np.hstack([rows[:-1:2], rows[1::2]])
+    shape, random = (_SIMULATED_VALUES // rows.shape[1], rows.shape[1]), np.random.default_rng(0)
+    own, rician = (_skews(np.sqrt(random.gamma(n, size=shape))) for n in (coils, 1))
+    least = max(
+        _TOO_SKEWED * (rician.mean() - own.mean()), _LEAST_SCORE * own.std() / len(rows) ** 0.5
+    )
+    return bool(_skews(rows).mean() > own.mean() + least)
 
 
 def rounded(coils: float) -> float:
@@ -73,6 +103,6 @@ def coils_in_tissue(scan: Scan, order: np.ndarray, rician: np.ndarray) -> float 
     coils = rounded(coils_of_noise(rows))
     variance = rows.var(1, ddof=1).mean() / float(variance_at_mean(rows.mean(), 1))
     low, high = _RICIAN_VARIANCE if coils < _NEARLY_RICIAN else _FLOOR_VARIANCE
-    if not low < variance < high:
+    if not low < variance < high or is_raised(rows, coils):
         return None
     return 1.0 if coils < _NEARLY_RICIAN else coils

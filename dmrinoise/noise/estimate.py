@@ -61,6 +61,7 @@ def _even_out_volumes(scan: Scan, options: NoiseOptions, job: Job) -> tuple[Surv
     if (scales != applied).any():
         survey = Survey(_divided(survey.scan, scales / applied, scan), job, survey.air)
     survey.main_volumes = scales == 1 if (scales == 1).sum() > 1 else scales > 0
+    survey.ignore_raised_air()
     return survey, scales
 
 

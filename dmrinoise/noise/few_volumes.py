@@ -19,15 +19,22 @@ from dmrinoise.noise.background import has_contrast
 from dmrinoise.noise.correlation import ACROSS_SLICES, TissueNoise
 
 FEW_VOLUMES = 12  # from here up, a tensor's seven components leave enough for the noise
-_ALWAYS_TOO_FEW = 3
-_SIDE = 4
-_MOST_PATCHES = 2000
+_ALWAYS_TOO_FEW = 3  # volumes, unless they are repeats
+_SIDE = 4  # voxels; a larger patch is seldom flat, and a smaller has too few fine coefficients
+_MOST_PATCHES = 2000  # more only take longer
 _FINEST = 0.55  # of the highest frequency, averaged over the axes: a third of the coefficients
 _FLATTEST = 0.1  # the share of the patches with the least anatomy
-# σ in tissue may be this many times the air's. The shared scans have 1.7, but σ is known here to
+# σ in tissue may be so many times the air's. Real scans have 2 and more, but σ is known here to
 # be overstated, and at 1.7 times the true σ the result is no better than the input.
 _ABOVE_THE_AIR = 1.3
-_HOPELESS = 2.5  # a reading this many times the next better one is mostly anatomy
+# The most of the anatomy's power that reaches the finest detail: the first over the volumes'
+# number squared, and at least the second. That covers a real brain and the rough head of
+# tests/noise/test_few_volumes.py. Less can make a result worse than its input; more leaves noise.
+_ANATOMY_IN_FINEST = 1.7, 0.08
+# Where all of the finest spread may be anatomy, it is scaled by this power of its share of the
+# usual one. At 1, a result at SNR 500 is worse than its input.
+_CAUTION = 1.5
+_SHARE_WITHOUT_PATCHES = 0.35  # of the usual spread, in an image too small to show its detail
 _FEWEST_FOR_A_TENSOR = 7
 
 
@@ -59,20 +66,25 @@ def _finest_spread(scan: Scan, tissue: np.ndarray) -> float | None:
     return float(found / of_noise)
 
 
+def _without_anatomy(usual: float, finest: float, volumes: int) -> float:
+    """σ from usual² = σ² + anatomy² and finest² = σ² + share · anatomy²; 0 if none is left."""
+    share = max(_ANATOMY_IN_FINEST[0] / volumes**2, _ANATOMY_IN_FINEST[1])
+    return max((finest**2 - share * usual**2) / (1 - share), 0) ** 0.5
+
+
 def cautious_sigma(scan: Scan, tissue: TissueNoise, in_air: float | None) -> float:
     """One σ for the whole scan. ``in_air`` is the air's, if there is any."""
-    usual = float(np.median(tissue.spreads))
-    finest = min(
-        _finest_spread(scan, scan.usable if in_air is None else scan.tissue) or usual / 2, usual
-    )
+    usual, volumes = float(np.median(tissue.spreads)), scan.data.shape[-1]
+    finest = _finest_spread(scan, scan.usable if in_air is None else scan.tissue)
+    if finest is None:
+        return in_air or _SHARE_WITHOUT_PATCHES * usual
+    finest = min(finest, usual)
+    sigma = _without_anatomy(usual, finest, volumes)
     if in_air is not None:
-        most = in_air if finest > _HOPELESS * in_air else _ABOVE_THE_AIR * in_air
-        return float(np.clip(finest, in_air, most))
-    is_short = scan.data.shape[-1] < _FEWEST_FOR_A_TENSOR and has_contrast(scan.levels)
-    if is_short and usual > _HOPELESS * finest:
+        return float(np.clip(sigma, in_air, _ABOVE_THE_AIR * in_air))
+    if not sigma and volumes < _FEWEST_FOR_A_TENSOR and has_contrast(scan.levels):
         raise InputError(
-            f"{scan.data.shape[-1]} volumes are too few to tell its noise from its anatomy, and it "
-            "has no background noise. Give the noise level with --sigma, or a longer series."
+            f"{volumes} volumes are too few to tell its noise from its anatomy, and it has no "
+            "background noise. Give the noise level with --sigma, or a longer series."
         )
-    # The more anatomy was lost on the way to the finest detail, the more is still in it.
-    return finest * (finest / usual) ** 0.5
+    return max(sigma, finest * (finest / usual) ** _CAUTION)

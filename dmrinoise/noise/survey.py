@@ -18,6 +18,9 @@ from dmrinoise.noise.model import NoiseOptions
 _SIGNED = 1e-3  # a share of negative samples above which the data are no raw magnitudes
 _CENTRED = 0.5  # the air's mean over its spread: 0 in real-valued data, 1.9 or more in magnitudes
 _STATIONARY = 0.03  # how far nine patches in ten may lie from the background's σ, for PIESNO
+# The air's spread over the tissue's. The real scans have 0.35 to 0.7; below this it is what
+# rounding or resampling made of a blanked background.
+_QUIETEST_AIR = 0.1
 
 
 class Survey:
@@ -35,12 +38,30 @@ class Survey:
         main_volumes: np.ndarray | None = None,
     ) -> None:
         self.scan, self._job = scan, job
-        self.air = background.find_air(scan, job) if air is None else air
         self.main_volumes = (
             np.ones(len(scan.levels), bool) if main_volumes is None else main_volumes
         )
         self._order = np.argsort(-scan.levels, kind="stable")
         self._patches: dict[str, tuple[LocalNoise, Spreads]] = {}
+        self.air = self._find_air() if air is None else air
+
+    def _find_air(self) -> np.ndarray:
+        air = background.find_air(self.scan, self._job)
+        if not air.any() or self.too_few_volumes:
+            return air
+        spread = np.median(sample_rows(self.scan.data, air).std(1))
+        return air & (spread > _QUIETEST_AIR * np.median(self.tissue.spreads))
+
+    def ignore_raised_air(self) -> None:
+        """Do without the air if it is no noise floor. σ must be the same in the main volumes."""
+        count = self.coils_in_air()
+        if count and coils.is_raised(self.air_rows, count):
+            self.air = np.zeros_like(self.air)
+            self._job.warn(
+                "The background is too bright for its noise: a constant was probably added to the "
+                "scan, or its low values were raised. That is no noise floor, and stays in the "
+                "result. Give the series as it was acquired, if you have it."
+            )
 
     @cached_property
     def tissue(self) -> TissueNoise:
@@ -85,18 +106,24 @@ class Survey:
             self._patches[estimator] = local, local.measure(self._job)
         return self._patches[estimator]
 
-    def count_coils(self, options: NoiseOptions) -> tuple[float, str]:
-        """N, and where it came from."""
+    def coils_shown(self, estimator: str) -> tuple[float, str] | None:
+        """N and where it was found, if the scan shows it."""
         count = self.coils_in_air()
         if count == 0 or (count is None and self.has_negatives):
             return 0.0, "signed"
         if count and not self.tissue_lies_below_floor(count):
             return count, "background"
         if not self.too_few_volumes:
-            local, spreads = self._local(options.estimator)
+            local, spreads = self._local(estimator)
             rician = local.to_map(local.fit(spreads, 1))
             if found := coils.coils_in_tissue(self.scan, self._order, rician):
                 return found, "tissue"
+        return None
+
+    def count_coils(self, options: NoiseOptions) -> tuple[float, str]:
+        """N, and where it came from."""
+        if shown := self.coils_shown(options.estimator):
+            return shown
         self._job.warn(
             "The scan shows no noise floor from which to count its coils, so the noise was taken "
             "to be Rician. If you know the effective number, give it with --coils."

@@ -10,7 +10,7 @@ from dmrinoise.noise.model import Noise, VolumeGroup
 from dmrinoise.workflows.reporter import count
 
 if TYPE_CHECKING:
-    from dmrinoise.pipeline import Outcome
+    from dmrinoise.pipeline import Findings
 
 
 def of_noise(noise: Noise, snr: float | None) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def read_volume_groups(sidecar: Sidecar, volumes: int) -> tuple[VolumeGroup, ...
     return groups if VolumeGroup.fit(groups, volumes) else ()
 
 
-def of_outcome(outcome: Outcome) -> dict[str, Any]:
+def of_outcome(outcome: Findings) -> dict[str, Any]:
     """The fields ``Dropouts`` and ``Guard``."""
     return {
         "Dropouts": [

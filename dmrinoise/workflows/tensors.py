@@ -17,6 +17,7 @@ from dmrinoise.io.reading import FileError, errors_about
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.io.tensor_formats import Convention, could_hold_tensors, read_tensors
 from dmrinoise.methods.tensor_nlm.field import TensorField, replace_with_prediction
+from dmrinoise.workflows import findings
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.denoise import (
     plan_sigma_and_report,
@@ -80,16 +81,19 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
     # Compute.
     context.expect(stages_of("tensor-nlm"))
     data = series.read()
-    noise = pipeline.measure_noise(data, scheme, series.noise_options, job)
-    tensors = method.apply(method.fit_field(data, scheme, noise, job), job, series.mask)
+    found = pipeline.prepare_fit(data, scheme, series.noise_options, job)
+    noise, measured = found.noise, found.measured
+    tensors = method.apply(method.fit_field(data, scheme, noise, measured, job), job, series.mask)
     usual = "mrtrix" if names.is_mif(request.output) else "fsl"
     convention = Convention(request.tensors.tensor_format or usual, image.affine)
     _say_what_was_filtered(context)
     parameters = _parameters(request, convention) | recorded_options(options)
-    sidecar = series.record_step(parameters, noise, method.references)
+    sidecar = series.record_step(parameters, noise, method.references, findings.of_outcome(found))
+    if found.dropouts:
+        context.reporter.say(findings.describe_dropouts(found.dropouts))
     original = None
     if dwi_out or options.report:
-        replace_with_prediction(data, scheme, tensors, noise, job)
+        replace_with_prediction(data, scheme, tensors, noise, job, measured)
         original = restore_unchanged(series, options, data)
 
     # Write. What needs the series comes first, so that its memory is free for the maps.

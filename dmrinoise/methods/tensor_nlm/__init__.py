@@ -10,6 +10,7 @@ from dmrinoise import references
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tensor import IDENTITY, eigensystem, from_eigensystem
+from dmrinoise.core.workspace import Measured
 from dmrinoise.errors import InputError
 from dmrinoise.methods.tensor_nlm import kernels
 from dmrinoise.methods.tensor_nlm.field import LEAST_DIFFUSIVITY, TensorField, has_value
@@ -55,9 +56,13 @@ class TensorNlm:
         """The papers to cite."""
         return (references.SU_2014,)
 
-    def fit_field(self, series: np.ndarray, scheme: Scheme, noise: Noise, job: Job) -> TensorField:
+    def fit_field(
+        self, series: np.ndarray, scheme: Scheme, noise: Noise, measured: Measured, job: Job
+    ) -> TensorField:
         """The tensors of a series (X, Y, Z, V), ready for ``apply``."""
-        return TensorField.from_series(series, scheme, noise, job, weighted=self.fit == "weighted")
+        return TensorField.from_series(
+            series, scheme, noise, job, weighted=self.fit == "weighted", measured=measured
+        )
 
     def apply(self, field: TensorField, job: Job, mask: np.ndarray | None = None) -> np.ndarray:
         """The filtered tensors (X, Y, Z, 6), positive definite unless empty, NaN or masked out.

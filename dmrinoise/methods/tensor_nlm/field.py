@@ -9,6 +9,7 @@ import numpy as np
 from dmrinoise.core import tensor
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
+from dmrinoise.core.workspace import Measured
 from dmrinoise.errors import InputError
 from dmrinoise.methods.tensor_nlm import kernels
 from dmrinoise.noise.model import Noise
@@ -68,11 +69,22 @@ class TensorField:
 
     @classmethod
     def from_series(
-        cls, series: np.ndarray, scheme: Scheme, noise: Noise, job: Job, *, weighted: bool = True
+        cls,
+        series: np.ndarray,
+        scheme: Scheme,
+        noise: Noise,
+        job: Job,
+        *,
+        weighted: bool = True,
+        measured: Measured | None = None,
     ) -> TensorField:
-        """Least-squares fits to a series (X, Y, Z, V). Missing samples are left out."""
-        used = _useful_volumes(series, scheme, job)
-        scheme = scheme.subset(used)
+        """Least-squares fits to a series (X, Y, Z, V).
+
+        Missing samples are left out, and so is all that was not ``measured``.
+        """
+        used = _useful_volumes(series, scheme, measured, job)
+        scheme, scales = scheme.subset(used), noise.volume_scales(used)
+        wanted = measured.voxels if measured else np.ones(series.shape[:3], bool)
         tensor.check_fittable(scheme)
         _warn_if_lopsided(scheme, job)
         samples, sigma = series.reshape(-1, series.shape[-1]), noise.sigma.reshape(-1)
@@ -80,14 +92,14 @@ class TensorField:
         variance = np.zeros(len(samples), np.float32)
 
         def fit(chunk: slice) -> None:
-            voxels = chunk.start + np.flatnonzero(samples[chunk].any(1))
+            voxels = chunk.start + np.flatnonzero(samples[chunk].any(1) & wanted.ravel()[chunk])
             snr = _as_rician(samples[voxels].take(used, axis=1), sigma[voxels], noise, used)
-            tensors[voxels], s0 = tensor.fit_rows(snr, scheme, weighted=weighted)
+            tensors[voxels], s0 = tensor.fit_rows(snr, scheme, weighted=weighted, scales=scales)
             with np.errstate(over="ignore", invalid="ignore"):  # fits to pure noise can be wild
                 expected = tensor.predict_signal(tensors[voxels], s0, scheme)
             expected = np.fmin(np.fmax(expected, _FAINTEST), np.fmax.reduce(snr, 1)[:, None])
             expected[np.isnan(snr)] = 0
-            variance[voxels] = tensor.fit_variance(expected, scheme, weighted=weighted)
+            variance[voxels] = tensor.fit_variance(expected / scales, scheme, weighted=weighted)
 
         job.map(fit, tensor.chunks(*samples.shape), "Fitting tensors")
         if not tensors.any():
@@ -108,10 +120,13 @@ def _is_sample(values: np.ndarray) -> np.ndarray:
     return (np.abs(values) < _LARGEST) & (values != 0)
 
 
-def _useful_volumes(series: np.ndarray, scheme: Scheme, job: Job) -> np.ndarray:
-    """Indices of the volumes that are neither blank nor derived."""
+def _useful_volumes(
+    series: np.ndarray, scheme: Scheme, measured: Measured | None, job: Job
+) -> np.ndarray:
+    """Indices of the volumes that are neither blank, nor without a direction, nor set aside."""
     lit = job.map(lambda plane: _is_sample(plane).reshape(-1, len(scheme)).any(0), series)
-    return np.flatnonzero(np.any(lit, axis=0) & ~scheme.is_directionless)
+    useful = np.any(lit, axis=0) & ~scheme.is_directionless
+    return np.flatnonzero(useful & measured.volumes if measured else useful)
 
 
 def _as_rician(
@@ -133,14 +148,19 @@ def _as_rician(
 
 
 def replace_with_prediction(
-    series: np.ndarray, scheme: Scheme, tensors: np.ndarray, noise: Noise, job: Job
+    series: np.ndarray,
+    scheme: Scheme,
+    tensors: np.ndarray,
+    noise: Noise,
+    job: Job,
+    measured: Measured | None = None,
 ) -> None:
     """Overwrite a series with the signal of the tensors that were filtered from it.
 
-    S₀ is fitted anew, to all volumes, which is less noisy than the b0s alone. Derived and blank
-    volumes, NaN and Inf, and voxels without a positive definite tensor stay as they are.
+    S₀ is fitted anew, to all volumes, which is less noisy than the b0s alone. Volumes that were not
+    fitted, NaN and Inf, and voxels without a positive definite tensor stay as they are.
     """
-    volumes = np.isin(np.arange(len(scheme)), _useful_volumes(series, scheme, job))
+    volumes = np.isin(np.arange(len(scheme)), _useful_volumes(series, scheme, measured, job))
 
     def predict(x: int) -> None:
         voxels = tensor.is_positive_definite(tensors[x]) & _is_sample(series[x]).any(-1)
