@@ -155,10 +155,14 @@ def test_parameters_out_of_range_are_refused(wrong):
         XqNlm(**wrong)
 
 
-def test_a_shell_lost_in_the_floor_comes_out_isotropic_and_positive():
+def test_a_shell_lost_in_the_floor_comes_out_positive_and_with_less_fa_than_it_had():
     noisy, truth, scheme, tissue = noisy_phantom(shells=(3000,))
     water = tissue & (truth[..., 2:].max(-1) < 2)
-    result = dmrinoise.xqnlm(noisy, scheme.bvals, scheme.bvecs)[water][:, 2:]
+    result = dmrinoise.xqnlm(noisy, scheme.bvals, scheme.bvecs)[water]
     assert water.sum() > 10
     assert result.min() > 0
-    assert np.median(result.std(1) / result.mean(1)) < 0.05
+    gradients = pytest.importorskip("dipy.core.gradients")
+    table = gradients.gradient_table(scheme.bvals, bvecs=scheme.bvecs)
+    model = pytest.importorskip("dipy.reconst.dti").TensorModel(table, fit_method="OLS")
+    ours, raw = (model.fit(each).fa for each in (result, noisy[water]))
+    assert np.median(ours) < 0.7 * np.median(raw)

@@ -30,9 +30,9 @@ _BASIS = 1 + _HARMONICS
 # Three ways in which neighbours bear out what the filter took from a voxel's harmonics. Each
 # constant trades the gain against a real repeat for thin tracts and FA (benchmarks/harm.py).
 _REACH = 2  # Along a line: this many voxels either way, in each of 13 directions,
-_LINE_THRESHOLD = 2.0  # if their mean has this many times the power of noise.
+_LINE_THRESHOLD = 1.6  # if their mean has this many times the power of noise.
 _NEIGHBOURS_SHARE = 0.5  # In common: this share of the mean over the 3³ voxels around it.
-_CONTRAST = 6.0  # In its contrast with them: half is taken at this squared contrast, in σ².
+_CONTRAST = 3.3  # In its contrast c with them, in σ: the share c² / (this + 2c²), so at most half.
 
 _LEAST_SNR_OF_MEAN = 8.0  # below this the mean weighted image looks grainy, and a hint is given
 
@@ -133,7 +133,10 @@ def _supported(
             )
             store(contrast, c * LANES, apart)
             store(result, here, line + common * constants[1] * (1 - all_gains / all_weights))
-            agreement, size = agreement + apart * (load(removed, here) - line), size + apart * apart
+            agreement, size = (
+                agreement + apart * (load(removed, here) - line),
+                size + 2 * apart * apart,
+            )
         for c in range(_HARMONICS):
             here = c * length + at
             store(result, here, load(result, here) + load(contrast, c * LANES) * agreement / size)
