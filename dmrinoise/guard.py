@@ -17,18 +17,19 @@ from dmrinoise.core.scan import Scan
 from dmrinoise.noise.chi import magnitude_variance, mean_magnitude, signal_from_mean
 from dmrinoise.noise.model import Noise
 
-_VOXELS = 4000
+_VOXELS = 4000  # their mean is good to 0.02 of the noise; more only take longer
 _BRIGHTEST = 0.15  # of the voxels with data; tissue, even where air fills most of the image
 # A departure is gross if it is this share of the tissue's level, and also stands out of the noise.
-# The shared real scans stay below a third of each limit, with every method.
+# Tighter limits catch more, and reject sound results: on the real test scans, lowrank and lopdwi
+# reach about half of the limits in spreads.
 _SHARE_OF_LEVEL = 0.05
 _MEAN_IN_SPREADS = 0.5
 _SIZE_IN_SPREADS = 2.5
 # Of the b0s' level. A floor that takes more is as high as the brightest tissue's signal, which
 # no usable scan has; Rician noise would need an SNR below 1.2.
 _LEAST_B0_LEVEL = 0.7
-_FITTED_TOGETHER = 32  # volumes
-_ROWS_PER_VOLUME = 4
+_FITTED_TOGETHER = 32  # volumes; more explain little more of each other, at a square cost
+_ROWS_PER_VOLUME = 4  # with fewer, the fit explains the noise too, and the bound is too low
 
 
 @dataclass(frozen=True)

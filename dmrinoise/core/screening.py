@@ -10,7 +10,7 @@ from dmrinoise.core.scheme import Scheme
 
 LARGEST = np.float32(1e30)  # anything above is a marker for "no value", as Inf is
 FEWEST_FOR_CONSTANCY = 4  # volumes; in fewer, whole numbers are often all equal by chance
-_VOXELS_SCREENED = 20_000
+_VOXELS_SCREENED = 20_000  # enough to meet the rarest blank value a hundred times
 _BLANK_SHARE = 0.005  # a value or voxel that noise makes is never this common
 _BLANK_SHARE_OF_FEW = 0.2  # but with two or three volumes of small whole numbers it can be
 _DARK = 0.01  # of the brightest value; a phantom without noise has equal voxels of tissue too
@@ -23,15 +23,17 @@ _NEGLIGIBLE = 1e-5  # of the brightest tissue; 16-bit integers resolve no less
 _JUMP = 0.75  # of the range
 _JUMPS_OF_A_PHASE = 0.004  # pure noise has 0.06, and a brain's smooth phase about 0.02
 _TURNS = np.array([1, 2 * np.pi, 360, 4096, 2000 * np.pi, 8192, 65536])
-_NEGATIVE_IN_A_PHASE = 0.1
+_NEGATIVE_IN_A_PHASE = 0.1  # a share of the samples; resampled magnitudes have fewer in tissue
 _CHANCE_JUMPS = 3  # a small image may have this many without being a phase
 _LARGEST_RADIANS = 1.01 * np.pi  # allows for rounding
 _LEAST_MAGNITUDE = 10 * np.pi  # of the brightest volume; a fainter series could pass for radians
 _END = 0.02  # of the range. A phase fills it to within this of both ends
 
+# The limits from here on lie between what the real test scans show and what the defects of
+# tests/core/test_screening.py do. Looser ones find more defects, and set real volumes aside.
 # Correlations with the anatomy. Volumes of one b-value have 0.8 and more; noise has that of σ.
 _SHOWS_ANATOMY, _SHOWS_NO_ANATOMY = 0.6, 0.3
-_DARKER = 0.6  # than the other volumes of its b-value
+_DARKER = 0.6  # than the others of its b-value; more would take in volumes with drop-outs
 _OWN_NOISE = 0.6  # of a measured volume's; a mean of six directions has 0.4, and rounding less
 _PLAUSIBLE_LEVEL = (0.3, 1.5)  # of the shell's mean; spherical encoding is a little darker
 
@@ -161,7 +163,7 @@ def _blank_values(rows: np.ndarray) -> np.ndarray:
     return np.full(volumes, values[counts.argmax()] if common else 0, np.float32)
 
 
-_INTEGER_RANGES = (2**8, 2**12, 2**16)
+_INTEGER_RANGES = (2**8, 2**12, 2**16)  # DICOM files often use 12 of their 16 bits
 _AT_THE_LIMIT = 0.9  # of the range: values that wrapped lie close to both of its ends
 _EMPTY_STRETCH = 0.05  # of the range, between the wrapped values and the rest
 _TOP_STRETCHES = (0.9, 0.995), (0.995, 1)  # of the range

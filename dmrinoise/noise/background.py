@@ -11,13 +11,19 @@ from dmrinoise.core.smoothing import blur
 from dmrinoise.noise.chi import noise_floor
 
 _LEAST_SHARE = 0.03  # of the voxels, and at least so many, or it is a dark tissue and not the air
-_FEWEST_VOXELS = 100
+_FEWEST_VOXELS = 100  # with 20 volumes they give σ to about 1%
 _PIESNO_ALPHA = 0.01  # Koay et al. 2009
-_CONTRAST = 1.3  # between the brightest and the darkest volume
+# Between the brightest and the darkest volume. The directions of one shell differ by less in a
+# brain, and b = 0 and 500 by more.
+_CONTRAST = 1.3
 # The score is a unit Gaussian in pure noise. Blurred, it has a spread of 0.15; tissue with the
 # faintest contrast is above this.
 _HIGHEST_SCORE = 0.4
-_DARKNESS = 0.1  # of the tissue's level: how air is told when all volumes look alike
+# Of the tissue's level: how air is told when all volumes look alike. More would find the air of
+# noisier scans, and take dark tissue for it.
+_DARKNESS = 0.1
+_WHOLE = 0.99  # of a voxel's blurred surroundings hold data, unless it lies next to a gap
+_BELOW_TISSUE = 0.9  # of bright tissue's level; what is brighter is no air, whatever its score
 
 
 def has_contrast(levels: np.ndarray) -> bool:
@@ -40,12 +46,12 @@ def find_air(scan: Scan, job: Job) -> np.ndarray:
         return rows @ contrast.astype(np.float32) / np.maximum(rows.std(-1), np.float32(1e-6))
 
     reach = blur(np.ones(scan.valid.shape, np.float32), 1)
-    air = blur(scan.complete.astype(np.float32), 1) > 0.99 * reach
+    air = blur(scan.complete.astype(np.float32), 1) > _WHOLE * reach
     if has_contrast(levels):
         air &= np.abs(blur(np.stack(job.map(score, scan.data)), 1)) < _HIGHEST_SCORE * reach
     else:
         air &= blur(brightness, 1) < _DARKNESS * levels.mean() * reach
-    air &= brightness < 0.9 * levels.mean()
+    air &= brightness < _BELOW_TISSUE * levels.mean()
     enough = air.sum() >= max(_LEAST_SHARE * scan.valid.sum(), _FEWEST_VOXELS)
     return air & enough
 

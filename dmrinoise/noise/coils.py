@@ -15,12 +15,14 @@ from dmrinoise.noise.chi import magnitude_variance, noise_floor, variance_at_mea
 from dmrinoise.noise.model import MOST_COILS
 
 _FEWEST_VOLUMES = 5  # with fewer, a voxel's fourth moment says nothing
-_FEWEST_VOXELS = 1000
-_DARKEST_SHARE, _FEWEST_DARKEST = 0.01, 100  # the voxels in which the floor is sought
+_FEWEST_VOXELS = 1000  # so that the darkest are at most a tenth of them
+# The voxels in which the floor is sought. More steady N, but let in signal, which raises it.
+_DARKEST_SHARE, _FEWEST_DARKEST = 0.01, 100
 _NEARLY_RICIAN = 1.25  # a faint signal on Rician noise reads this high
 _WHOLE = 0.04  # the estimate's own scatter: an N this close to a whole number is one
 _BELOW_THE_FLOOR = 0.7  # pure noise, read with σ a fifth too high, still has 0.8 of its floor
-# The variance of the faintest samples, as a share of what Rician noise would give there.
+# The variance of the faintest samples, as a share of what Rician noise would give there. Wider
+# ranges find more floors, and take faint signal for one; tests/noise/test_estimate.py has both.
 _RICIAN_VARIANCE = (0.7, 1.4)
 _FLOOR_VARIANCE = (0.4, 0.92)
 # An added constant reads as more channels, but leaves the noise as skewed as one channel's. Up to

@@ -13,8 +13,8 @@ from dmrinoise.noise.survey import Survey
 _RESAMPLED = 0.55  # correlation within slices; zero-filling to twice the matrix gives 0.64
 _FAR_COUNT = 1.8  # times the scan's own number of coils, or its inverse: 2 for 1 is far
 _NOTICEABLE_LOSS = 0.05  # of the signal, as in the guard
-# The tissue's σ over a given one. With their own maps the real scans have 0.85 to 1.15. A σ that
-# is too high costs signal, and one that is too low only leaves noise, so that limit is wider.
+# The tissue's σ over a given one. With their own maps real scans have about 0.85 to 1.15. A σ
+# that is too high costs signal, and one that is too low only leaves noise, so that limit is wider.
 _FAR_BELOW, _FAR_ABOVE = 0.6, 2.0
 _OTHER_GAIN = 1.25  # halves of one shell differ by up to a tenth, through their directions
 

@@ -9,11 +9,11 @@ from dmrinoise.core.samples import MAD_TO_SD
 from dmrinoise.core.scan import Dropout, Scan
 
 # A drop-out is at least this deep, and this many standard deviations of its slice's usual scatter.
-# With less, the shared raw scans list slices at the edge of a moving head.
+# With less, the real test scans list slices at the edge of a moving head.
 _LEAST_LOSS = 0.1
 _LEAST_SCORE = 6.0
 _FEWEST_VOLUMES = 3  # in a band, for its median to be a volume that has not dropped out
-_FEWEST_VOXELS = 50  # of tissue in a slice
+_FEWEST_VOXELS = 50  # of tissue in a slice; the mean of fewer follows the noise
 _LEAST_AREA = 0.2  # of the largest slice; the tip of the head moves in and out of smaller ones
 _NEIGHBOURS = 2  # slices on each side, so that two in a row may drop out
 

@@ -23,7 +23,7 @@ _ALWAYS_TOO_FEW = 3  # volumes, unless they are repeats
 _SIDE = 4  # voxels; a larger patch is seldom flat, and a smaller has too few fine coefficients
 _MOST_PATCHES = 2000  # more only take longer
 _FINEST = 0.55  # of the highest frequency, averaged over the axes: a third of the coefficients
-_FLATTEST = 0.1  # the share of the patches with the least anatomy
+_FLATTEST = 0.1  # the share of the patches that is read; more hold more anatomy, fewer scatter
 # σ in tissue may be so many times the air's. Real scans have 2 and more, but σ is known here to
 # be overstated, and at 1.7 times the true σ the result is no better than the input.
 _ABOVE_THE_AIR = 1.3

@@ -12,7 +12,7 @@ from dmrinoise.errors import InputError
 if TYPE_CHECKING:
     from dmrinoise.noise.noise_scan import NoiseScan
 
-MOST_COILS = 128.0
+MOST_COILS = 128.0  # the largest arrays that are built
 ESTIMATORS = ("auto", "piesno", "mppca", "median")
 
 

@@ -9,13 +9,13 @@ from dmrinoise.core.samples import MAD_TO_SD, rows_at, sample_voxels
 from dmrinoise.core.scan import Scan
 from dmrinoise.noise.model import SliceStep
 
-# A smaller step is left to the smooth map. Anatomy makes steps of up to 1.1 in the shared scans.
+# A smaller step is left to the smooth map. Anatomy makes steps of up to 1.1 in the real test scans.
 _LEAST_RATIO = 1.15
-_LEAST_SCORE = 5.0  # standard errors
+_LEAST_SCORE = 5.0  # standard errors; so many, since every boundary on three axes is tried
 _STEEPEST_TREND = 0.1  # of log σ per slice, that may be taken for a smooth change
 _FEWEST_VOLUMES = 6  # with fewer, no component is free of anatomy
-_MOST_VOLUMES = 32
-_FEWEST_PAIRS = 50
+_MOST_VOLUMES = 32  # more only take longer
+_FEWEST_PAIRS = 50  # of voxels across a boundary; with fewer, its standard error is a guess
 _LINES = 600  # across the slices; they give a step to about 2%
 _ERROR_OF_A_MEDIAN = 1.2533  # over that of a mean: √(π/2)
 

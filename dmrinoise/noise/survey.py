@@ -15,10 +15,14 @@ from dmrinoise.noise.correlation import WHITE, TissueNoise, measure_in_tissue
 from dmrinoise.noise.local import LocalNoise, Spreads
 from dmrinoise.noise.model import NoiseOptions
 
-_SIGNED = 1e-3  # a share of negative samples above which the data are no raw magnitudes
+# A share of negative samples above which the data are no raw magnitudes. Less would let a few
+# stray values keep the floor in; more would miss real-valued data of a high SNR.
+_SIGNED = 1e-3
 _CENTRED = 0.5  # the air's mean over its spread: 0 in real-valued data, 1.9 or more in magnitudes
-_STATIONARY = 0.03  # how far nine patches in ten may lie from the background's σ, for PIESNO
-# The air's spread over the tissue's. The real scans have 0.35 to 0.7; below this it is what
+# How far nine patches in ten may lie from the background's σ, for PIESNO. Less would reject
+# even noise, and more would flatten a σ that varies; tests/noise/test_estimate.py has both.
+_STATIONARY = 0.03
+# The air's spread over the tissue's. The real test scans have 0.35 to 0.7; below this it is what
 # rounding or resampling made of a blanked background.
 _QUIETEST_AIR = 0.1
 

@@ -13,19 +13,20 @@ from dmrinoise.core.scan import Scan
 from dmrinoise.noise.chi import signal_from_mean
 from dmrinoise.noise.model import Noise, VolumeGroup
 
-# The least ratios of σ that make two groups. The shared scans, which have one σ for all weighted
-# volumes, show up to 1.11 in the air and 1.29 in tissue.
+# The least ratios of σ that make two groups. Real test scans with one σ for all weighted volumes
+# show up to 1.11 in the air and 1.29 in tissue, so lower limits would split them.
 _RATIO_IN_AIR = 1.15
 _RATIO_IN_TISSUE = 1.35
-_LEAST_SCORE = 5.0  # standard errors
+_LEAST_SCORE = 5.0  # standard errors; so many, since thousands of splits are tried
 _TWO_PEAKS = 4.5  # the split of a single peak gives 2.7 to 3.5 of the halves' standard deviation
-_FEWEST_IN_TISSUE = 3  # volumes in a group
+_FEWEST_IN_TISSUE = 3  # volumes in a group; anatomy alone can make one or two stand out
 _FEWEST_TO_COMPARE = 8  # volumes in a band, for its reading to be held against another band's
 _NEAR_THE_FLOOR = 8.0  # an SNR below which magnitudes may vary less than σ, with many coils
 _SPREAD_AT_THE_FLOOR = 0.655  # of σ: √(2 − π/2)
 _FITTED_TOGETHER = 48  # volumes; more explain little more of each other, at a square cost
-_ROWS_PER_VOLUME = 10
-_VOXELS = 12_000
+_ROWS_PER_VOLUME = 10  # with fewer, the fit explains over a tenth of the noise too
+_VOXELS = 12_000  # they give each volume's noise to 1%; more only take longer
+_MOST_EDGES = 64  # at which a stretch of time may start and end; the cost grows with their square
 
 
 def _finest_detail(scan: Scan, voxels: np.ndarray) -> np.ndarray:
@@ -86,7 +87,7 @@ def _readings_in_tissue(scan: Scan) -> np.ndarray | None:
 def _candidate_splits(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sets of volumes as rows: the stretches of time, and the highest readings (marked True)."""
     count = len(residual)
-    edges = np.unique(np.linspace(0, count, min(count, 64) + 1).round()).astype(int)
+    edges = np.unique(np.linspace(0, count, min(count, _MOST_EDGES) + 1).round()).astype(int)
     starts, stops = (edges[each, None] for each in np.triu_indices(len(edges), 1))
     time = np.arange(count)
     stretches = np.vstack([(time >= starts) & (time < stops), time >= time[:, None]])

@@ -9,9 +9,10 @@ import numpy as np
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tiles import Size, forward_steps
 
+# Directions further apart are not joined. More smooths sparse tables, at the cost of anisotropy.
 _ANGLE = np.radians(35)
 _DIRECTIONS = 6  # bounds the degree, so that one λ serves sparse and dense tables
-_NEGLIGIBLE = 0.01
+_NEGLIGIBLE = 0.01  # an edge of less weight costs as much time as any, and does nearly nothing
 
 
 @dataclass(frozen=True)
