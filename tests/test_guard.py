@@ -209,4 +209,5 @@ def test_bright_tissue_keeps_its_level_or_there_is_a_word(
     bright = (truth.mean(-1) > np.median(truth.mean(-1)[HEAD])).transpose(axes)
     kept = done.result[bright].mean() / raw[bright].mean()
     # Only the guard's own word counts: other warnings are too common to prove anything.
-    assert abs(kept - 1) < 0.05 or done.verdict != "passed"
+    # A fill that differs by slice is still filtered as data, and raises σ in a short series.
+    assert abs(kept - 1) < (0.08 if background == "by slice" else 0.05) or done.verdict != "passed"

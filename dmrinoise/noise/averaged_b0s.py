@@ -19,7 +19,7 @@ _SIDE, _MOST_PATCHES, _FEWEST_PATCHES = 4, 1000, 200
 _MOST_VOLUMES = 8  # of either kind; more only cost time
 _FINEST = 0.6  # of the highest frequency, on average over the axes
 _FLATTEST = 0.1  # of the patches
-# Plain b0s of the shared scans read 1.0 or more, and one of two averages has 0.71 of the noise.
+# Plain b0s of the real test scans read 1.0 or more, and one of two averages has 0.71 of the noise.
 _QUIET = 0.75
 _QUIETEST = 0.25  # sixteen averages
 

@@ -53,7 +53,13 @@ def find_air(scan: Scan, job: Job) -> np.ndarray:
         air &= blur(brightness, 1) < _DARKNESS * levels.mean() * reach
     air &= brightness < _BELOW_TISSUE * levels.mean()
     enough = air.sum() >= max(_LEAST_SHARE * scan.valid.sum(), _FEWEST_VOXELS)
-    return air & enough
+    return air & (enough and not _is_painted(brightness, air))
+
+
+def _is_painted(brightness: np.ndarray, air: np.ndarray) -> bool:
+    """Whether most of the air equals its neighbours in a plane, as a filled-in background does."""
+    equal = sum(brightness[air] == np.roll(brightness, 1, axis)[air] for axis in range(3))
+    return bool(np.median(equal) >= 2 + (min(air.shape) == 1))
 
 
 def piesno(rows: np.ndarray, coils: float) -> float:

@@ -28,6 +28,7 @@ _FLOOR_VARIANCE = (0.4, 0.92)
 # An added constant reads as more channels, but leaves the noise as skewed as one channel's. Up to
 # this N the two cannot be told from resampled noise, and the mistake costs little signal.
 _MOST_UNCHECKED = 2.0
+_MOST_BELIEVED = 80.0  # 64 independent channels and the estimate's scatter; more must be given
 # Of the way from N's skew to Rician skew. Real air with N = 2 goes up to 0.3 of it; an offset, 1.
 _TOO_SKEWED = 0.6
 _LEAST_SCORE = 3.0  # standard errors
@@ -60,12 +61,12 @@ def _skews(rows: np.ndarray) -> np.ndarray:
 
 
 def is_raised(rows: np.ndarray, coils: float) -> bool:
-    """Whether noise that reads as so many coils is rather Rician noise on top of a constant.
+    """Whether noise that reads as so many coils is rather noise on top of a constant.
 
     Each voxel's skew is bounded, so a few voxels with ghosts or spikes do not decide.
     """
-    if coils <= _MOST_UNCHECKED:
-        return False
+    if not _MOST_UNCHECKED < coils <= _MOST_BELIEVED:
+        return coils > _MOST_BELIEVED
     if rows.shape[1] < _FEWEST_VOLUMES:  # two values have no skew, so neighbours are pooled
         rows = np.hstack([rows[:-1:2], rows[1::2]])
     shape, random = (_SIMULATED_VALUES // rows.shape[1], rows.shape[1]), np.random.default_rng(0)

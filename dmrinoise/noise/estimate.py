@@ -74,7 +74,7 @@ def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
     by_slice = slice_scales(steps, scan.valid.shape)
     if steps:
         even = _divided(survey.scan, by_slice[..., None], scan)
-        survey = Survey(even, job, survey.air, survey.main_volumes)
+        survey = survey.of_evened(even)
 
     pure = options.noise_scan
     if pure and not noise_scan.fits_series(pure, options.coils, survey, by_slice, job):

@@ -32,22 +32,22 @@ class Survey:
 
     air: (X, Y, Z) the voxels of pure noise; none if there are too few.
     main_volumes: (V,) those that the air is read in. Averaged volumes have another floor.
+    is_raised: whether the background has shown that a constant lies under the scan.
     """
 
-    def __init__(
-        self,
-        scan: Scan,
-        job: Job,
-        air: np.ndarray | None = None,
-        main_volumes: np.ndarray | None = None,
-    ) -> None:
+    def __init__(self, scan: Scan, job: Job, air: np.ndarray | None = None) -> None:
         self.scan, self._job = scan, job
-        self.main_volumes = (
-            np.ones(len(scan.levels), bool) if main_volumes is None else main_volumes
-        )
+        self.main_volumes = np.ones(len(scan.levels), bool)
         self._order = np.argsort(-scan.levels, kind="stable")
         self._patches: dict[str, tuple[LocalNoise, Spreads]] = {}
+        self.is_raised = False
         self.air = self._find_air() if air is None else air
+
+    def of_evened(self, scan: Scan) -> Survey:
+        """A survey of the same scan after its slices were scaled, with what is known of its air."""
+        survey = Survey(scan, self._job, self.air)
+        survey.main_volumes, survey.is_raised = self.main_volumes, self.is_raised
+        return survey
 
     def _find_air(self) -> np.ndarray:
         air = background.find_air(self.scan, self._job)
@@ -60,7 +60,7 @@ class Survey:
         """Do without the air if it is no noise floor. σ must be the same in the main volumes."""
         count = self.coils_in_air()
         if count and coils.is_raised(self.air_rows, count):
-            self.air = np.zeros_like(self.air)
+            self.air, self.is_raised = np.zeros_like(self.air), True
             self._job.warn(
                 "The background is too bright for its noise: a constant was probably added to the "
                 "scan, or its low values were raised. That is no noise floor, and stays in the "
@@ -117,7 +117,7 @@ class Survey:
             return 0.0, "signed"
         if count and not self.tissue_lies_below_floor(count):
             return count, "background"
-        if not self.too_few_volumes:
+        if not (self.too_few_volumes or self.is_raised):
             local, spreads = self._local(estimator)
             rician = local.to_map(local.fit(spreads, 1))
             if found := coils.coils_in_tissue(self.scan, self._order, rician):

@@ -26,7 +26,7 @@ FILLS = {
     "for a logarithm": 1e-4,
     "negative": -1024,
     "as bright as tissue": 500,
-    "by volume": RANDOM.uniform(0, 5, VOLUMES),
+    "by volume": RANDOM.uniform(0, 100, VOLUMES),
     "by voxel": RANDOM.uniform(0, 50, (*HEAD.shape, 1)),
     "rounding errors": RANDOM.uniform(0, 1e-3, RAW.shape),
 }
@@ -39,8 +39,9 @@ def test_a_constant_background_is_as_good_as_zeros(fill):
     np.testing.assert_array_equal(result, stripped(expected(False), series))
 
 
-def test_a_background_far_quieter_than_the_tissue_is_no_air():
-    noise, _ = measure(stripped(RAW, RANDOM.uniform(1, 2, RAW.shape)), TWO_SHELLS)
+@pytest.mark.parametrize(("low", "high", "shape"), [(1, 2, RAW.shape), (50, 150, RAW.shape[2:])])
+def test_a_background_that_is_too_quiet_or_flat_in_each_slice_is_no_air(low, high, shape):
+    noise, _ = measure(stripped(RAW, RANDOM.uniform(low, high, shape)), TWO_SHELLS)
     assert noise.coils == 1 and noise.coils_source != "background"
 
 
