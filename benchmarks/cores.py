@@ -75,7 +75,10 @@ def main():
         *([f"Speed-up on {n} threads", f"{whole / times[n][0]:.2f}"] for n in (2, 32)),
         ["The same bytes on each", "yes" if len(results) == 1 else "NO"],
     ]
-    rows += [[f"Amdahl's law for {n} cores", f"{1 / (serial + (1 - serial) / n):.1f}"] for n in (8, 16, 32)]
+    rows += [
+        [f"Amdahl's law for {n} cores", f"{1 / (serial + (1 - serial) / n):.1f}"]
+        for n in (8, 16, 32)
+    ]
     if arguments.where:
         rows += [[name, f"{seconds / whole:.2%}"] for name, seconds in locked.most_common(30)]
     print(table(["Figure", "Value"], rows))

@@ -23,6 +23,7 @@ from .speed import measure
 
 SCHEME = shelled_scheme([1000, 2000, 3000], 90, 18)
 SNR, MOTION = 20, 0.3  # of the b0; in voxels
+SIGMA_AS_STORED = 30  # so that the brightest fluid fits in int16
 
 
 def write_long_series(source, path, grid):
@@ -37,7 +38,7 @@ def write_long_series(source, path, grid):
         scale, shift = np.divide(b0.shape, grid), rng.normal(0, MOTION, 3)
         signal = ndimage.affine_transform(signal, scale, shift * scale, grid, order=1)
         noise = sigma * rng.standard_normal((2, *grid), np.float32)
-        series[..., v] = np.hypot(signal + noise[0], noise[1]) * (100 / sigma) ** 0.5
+        series[..., v] = np.hypot(signal + noise[0], noise[1]) * (SIGMA_AS_STORED / sigma)
     nib.save(nib.Nifti1Image(series, np.eye(4)), path)
     np.savetxt(beside(path, ".bval"), SCHEME.bvals[None], "%g")
     np.savetxt(beside(path, ".bvec"), SCHEME.bvecs.T, "%.6f")

@@ -32,7 +32,7 @@ _FLOAT32, _FLOAT64 = 4, 8  # bytes
 _LIBRARIES = 450 * _MB  # of address space alone, which only a ulimit counts
 _PROGRAM = 250 * _MB  # Python, its libraries and the compiler
 _PER_THREAD = 100 * _MB  # a batch of patches
-_COPIES_OF_SERIES = 2.2  # the scan, the estimate that a method makes of it, and some to spare
+_COPIES_OF_SERIES = 1.2  # the scan, and the planes of it that are being added up
 _MAPS = 10  # 3-D images, such as σ and masks
 _MATRICES, _MATRICES_PER_THREAD = 24, 8  # volumes × volumes: covariances, their axes, angles
 
@@ -138,10 +138,13 @@ def series_bytes(shape: tuple[int, ...]) -> int:
     return _FLOAT32 * math.prod(shape)
 
 
-def memory_needed(shape: tuple[int, ...], threads: int) -> int:
-    """An upper estimate, in bytes, of a process that denoises a series of this shape."""
+def memory_needed(shape: tuple[int, ...], threads: int, beside: float = 1.0) -> int:
+    """An upper estimate, in bytes, of a process that denoises a series of this shape.
+
+    ``beside`` is the size of what the work holds beside the series, in copies of it.
+    """
     voxels, volumes = math.prod(shape[:3]), shape[3]
-    images = _FLOAT32 * voxels * (_COPIES_OF_SERIES * volumes + _MAPS)
+    images = _FLOAT32 * voxels * ((_COPIES_OF_SERIES + beside) * volumes + _MAPS)
     matrices = _FLOAT64 * volumes**2 * (_MATRICES + _MATRICES_PER_THREAD * threads)
     return int(images + matrices + _PROGRAM + _PER_THREAD * threads)
 

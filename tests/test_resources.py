@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 
+from dmrinoise.core.components import most_columns
 from dmrinoise.errors import InputError
 from dmrinoise.resources import available_cpus, check_memory, memory_needed, threads_that_fit
 from tests.scans import needs
@@ -108,3 +109,10 @@ check_memory(2**29)
 def test_what_is_mapped_already_counts_against_ulimit():
     done = subprocess.run([sys.executable, "-c", UNDER_ULIMIT], capture_output=True, text=True)
     assert (done.stdout, "has 1.00 GB (ulimit -v)" in done.stderr) == ("fits\n", True)
+
+
+def test_a_connectome_scan_fits_eight_gigabytes_on_eight_threads():
+    shape = 145, 174, 145, 288
+    assert (
+        memory_needed(shape, 8, beside=most_columns(288) / 288) < 8 * GB < memory_needed(shape, 1)
+    )

@@ -28,7 +28,7 @@ def _grown(region: np.ndarray) -> np.ndarray:
 
 def around_mask(scan: Scan, mask: np.ndarray, job: Job) -> Scan:
     """The scan with only the voxels in and near the mask. It takes over the scan's memory."""
-    region, enough = mask, min(_FEWEST_BRIGHT, np.count_nonzero(scan.bright))
+    region, enough = mask, min(_FEWEST_BRIGHT, int(scan.bright.sum()))
     for step in range(max(mask.shape) + _MARGIN):
         if step >= _MARGIN and np.count_nonzero(region & scan.bright) >= enough:
             break

@@ -23,6 +23,7 @@ class Method(ABC):
 
     needs_table: ClassVar[bool] = True  # whether it uses the gradient directions
     signed: ClassVar[bool] = False  # whether magnitude data may come out negative
+    copies_scan: ClassVar[bool] = False  # whether it may hold more than an ``Estimate`` beside it
 
     @property
     def is_published(self) -> bool:

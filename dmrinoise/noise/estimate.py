@@ -36,45 +36,75 @@ def _given_map(sigma: float | np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return values
 
 
-def _divided(scan: Scan, scales: np.ndarray, original: Scan) -> Scan:
-    """The scan over these scales. The original's values stay as they are, in a copy if need be."""
-    if (scales == 1).all():
-        return scan
-    room = None if scan.data is original.data else scan.data
-    return replace(scan, data=np.divide(scan.data, scales.astype(np.float32), out=room))
+class _Divider:
+    """Divides a scan by scales within its own memory, since a long series has room for no copy.
+
+    On leaving the ``with`` block the values are back, to within their rounding.
+    """
+
+    def __init__(self, scan: Scan, job: Job) -> None:
+        self._scan, self._job = scan, job
+        self._applied: list[np.ndarray] = []
+
+    def _apply(self, operation: np.ufunc, scales: np.ndarray) -> None:
+        data = self._scan.data
+        self._job.map(lambda x: operation(data[x], scales[x], out=data[x]), range(len(data)))
+
+    def divide(self, scales: np.ndarray) -> Scan:
+        """The scan over these scales as well, described anew."""
+        self._applied.append(np.broadcast_to(scales.astype(np.float32), self._scan.data.shape))
+        self._apply(np.divide, self._applied[-1])
+        return replace(self._scan)
+
+    def __enter__(self) -> _Divider:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure is None:
+            for scales in self._applied:
+                self._apply(np.multiply, scales)
 
 
-def _even_out_volumes(scan: Scan, options: NoiseOptions, job: Job) -> tuple[Survey, np.ndarray]:
+def _even_out_volumes(
+    scan: Scan, options: NoiseOptions, divider: _Divider, job: Job
+) -> tuple[Survey, np.ndarray]:
     """A survey of the scan with equal noise in all its volumes, and the scales that made it so."""
     survey, scales = Survey(scan, job), np.ones(scan.data.shape[-1])
     if not survey.air.any():
         scales = volumes.scales_from_tissue(scan)
         if (scales != 1).any():  # a louder run is brighter in the air too, which hides the air
-            survey = Survey(_divided(scan, scales, scan), job)
+            survey = Survey(divider.divide(scales), job)
     applied = scales
     if survey.air.any():
         scales = volumes.scales_from_air(survey.scan, survey.air, applied)
     else:
-        scales = scales * scale_of_b0s(scan, scales)
+        scales = scales * scale_of_b0s(survey.scan, np.ones(len(scales)))
     if options.volume_groups:
         scales = scales_of(options.volume_groups, scan.numbers)
     if (scales != applied).any():
-        survey = Survey(_divided(survey.scan, scales / applied, scan), job, survey.air)
+        survey = Survey(divider.divide(scales / applied), job, survey.air)
     survey.main_volumes = scales == 1 if (scales == 1).sum() > 1 else scales > 0
     survey.ignore_raised_air()
     return survey, scales
 
 
 def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
-    """σ by volume, slice and voxel, the coil count and the correlation. The scan is not changed."""
+    """σ by volume, slice and voxel, the coil count and the correlation.
+
+    The scan is not changed, but for rounding.
+    """
     if scan.data.shape[-1] < 2:
         raise InputError("there are too few usable volumes: only one. Give a series of several.")
-    survey, by_volume = _even_out_volumes(scan, options, job)
+    with _Divider(scan, job) as divider:
+        return _describe(scan, options, divider, job)
+
+
+def _describe(scan: Scan, options: NoiseOptions, divider: _Divider, job: Job) -> Noise:
+    survey, by_volume = _even_out_volumes(scan, options, divider, job)
     steps = find_slice_steps(survey.scan, survey.air, job)
     by_slice = slice_scales(steps, scan.valid.shape)
     if steps:
-        even = _divided(survey.scan, by_slice[..., None], scan)
-        survey = survey.of_evened(even)
+        survey = survey.of_evened(divider.divide(by_slice[..., None]))
 
     pure = options.noise_scan
     if pure and not noise_scan.fits_series(pure, options.coils, survey, by_slice, job):

@@ -33,7 +33,12 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
         image = context.open_image(request.input, "series")
         needs_table = method.needs_table or options.keep_b0
         series = InputSeries(
-            context, image, options.series, needs_table=needs_table, as_complex=options.complex
+            context,
+            image,
+            options.series,
+            needs_table=needs_table,
+            as_complex=options.complex,
+            copies_it=method.copies_scan or options.keep_b0 or bool(options.report),
         )
         if series.scheme is not None:
             method.check(series.scheme)

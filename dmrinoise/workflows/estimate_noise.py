@@ -21,7 +21,7 @@ def estimate_noise(request: EstimateNoiseRequest, reporter: Reporter) -> float:
     with context, errors_about(request.input):
         # Open and check the input, and plan the output.
         image = context.open_image(request.input, "series")
-        series = InputSeries(context, image, request.series, needs_table=False)
+        series = InputSeries(context, image, request.series, needs_table=False, copies_it=False)
         context.plan_image(request.output)
 
         # Compute.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import pipeline, references, resources
+from dmrinoise.core.components import most_columns
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.screening import LARGEST
 from dmrinoise.io import companions
@@ -46,7 +47,8 @@ class InputSeries:
     """A series and the files that go with it, checked against each other on construction.
 
     The series' own voxels are not loaded before ``read``. With ``as_complex``, the phase that
-    is removed then is kept for ``turned_back``.
+    is removed then is kept for ``turned_back``. Without ``copies_it``, the work needs room for
+    no more than the series and its ``Estimate``.
 
     table, scheme: the gradient table as it is stored, and sorted into shells; None without one.
     mask: (X, Y, Z) bool, or None.
@@ -63,6 +65,7 @@ class InputSeries:
         *,
         needs_table: bool,
         as_complex: bool = False,
+        copies_it: bool = True,
     ) -> None:
         self.context, self.image, self._options = context, image, options
         self._as_complex = as_complex
@@ -74,7 +77,7 @@ class InputSeries:
         self.scheme = found[1] if found else None
         if self.scheme is not None and (times := self.sidecar.echo_times(image.volumes)):
             self.scheme = self.scheme.with_contrasts(np.array(times))
-        self._fit_memory()
+        self._fit_memory(copies_it)
         mask = context.open_image(options.mask, "mask") if options.mask else None
         self._complex = self._open_complex()
         self.mask = companions.read_mask(mask, image) if mask else None
@@ -105,14 +108,16 @@ class InputSeries:
                 image.path, f"is a phase image, by its {evidence}. {companions.IS_PHASE}"
             )
 
-    def _fit_memory(self) -> None:
-        shape = (*self.image.grid, self.image.volumes)
+    def _fit_memory(self, copies_it: bool) -> None:
+        shape, options = (*self.image.grid, self.image.volumes), self._options
         # Both parts are read again beside the result, to put back what must not change.
         # A complex result is two series, beside the real one and the phase.
-        copies = 3 * self._as_complex + bool(self._options.imaginary)
+        copies = 3 * self._as_complex + bool(options.imaginary)
+        copies_it |= bool(copies or options.mask or options.phase or self.image.is_complex)
+        beside = 1 if copies_it else most_columns(shape[3]) / shape[3]
         extra = copies * resources.series_bytes(shape)
         self.context.fit_memory(
-            self.image, lambda threads: resources.memory_needed(shape, threads) + extra
+            self.image, lambda threads: resources.memory_needed(shape, threads, beside) + extra
         )
 
     def _open_complex(self) -> ComplexSeries | None:

@@ -78,6 +78,8 @@ class Gtv(Method):
     iterations: int = 200
     tolerance: float = 1e-3
 
+    copies_scan = True  # into its guide
+
     def __post_init__(self) -> None:
         require(self.variant in _STRENGTH, "variant", self.variant, " or ".join(_STRENGTH))
         require_positive(self, "strength", *_PAPERS_WIDTHS, "iterations", "tolerance")
