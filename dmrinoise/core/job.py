@@ -80,6 +80,10 @@ class Job:
         if message not in self.warnings:
             self.warnings.append(message)
 
+    def start(self, task: Callable[[], Result]) -> Callable[[], Result]:
+        """Begin a task beside whatever follows. The function that is returned waits for it."""
+        return self._pool.submit(task).result if self._pool else task
+
     def map(
         self, task: Callable[[Item], Result], items: Iterable[Item], stage: str | None = None
     ) -> list[Result]:

@@ -80,11 +80,14 @@ class GzipWriter:
         packer = _zlib.compressobj(1, zlib.DEFLATED, -zlib.MAX_WBITS)
         return packer.compress(piece) + packer.flush(ending)
 
+    def _append(self, piece: memoryview, deflated: bytes) -> None:
+        self._file.write(deflated)
+        self._crc = _zlib.crc32(piece, self._crc)
+        self._length += len(piece)
+
     def write(self, content: memoryview) -> None:
         pieces = [content[start : start + _PIECE] for start in range(0, len(content), _PIECE)]
-        self._file.writelines(self._job.map(self._deflate, pieces))
-        self._crc = _zlib.crc32(content, self._crc)
-        self._length += len(content)
+        self._job.map_in_turn(self._deflate, self._append, pieces)
 
     def finish(self) -> None:
         self._file.write(self._deflate(b"", zlib.Z_FINISH))

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from dmrinoise.core.jit import kernel
+from dmrinoise.core.jit import helper, kernel
 
 _TABLE_STEPS = 1024  # the curves are nearly straight, and are interpolated linearly between these
 # The mean magnitude is an integral over log t, whose integrand falls as exp(−|log t| / 2). At this
@@ -63,13 +63,18 @@ def _variance_by_noise_share(coils: float) -> tuple[np.ndarray, np.ndarray]:
     return share, np.concatenate([[1], _exact_variance(snr, coils)])
 
 
+@helper
+def curve_at(level: float, floor: float, table: np.ndarray) -> float:
+    """For kernels: the value of the ``LevelCurve`` that has this floor and table."""
+    position = np.float32(_TABLE_STEPS) * (floor / level if level > floor else np.float32(1))
+    low = np.uint32(position)
+    return table[low, 0] + (position - np.float32(low)) * table[low, 1]
+
+
 @kernel
 def _look_up(levels: np.ndarray, floor: float, table: np.ndarray, values: np.ndarray) -> None:
-    reach = np.float32(_TABLE_STEPS * floor)
     for i in range(len(levels)):
-        position = reach / levels[i] if levels[i] > floor else np.float32(_TABLE_STEPS)
-        low = np.uint32(position)
-        values[i] = table[low, 0] + (position - np.float32(low)) * table[low, 1]
+        values[i] = curve_at(levels[i], floor, table)
 
 
 class LevelCurve:
@@ -80,16 +85,16 @@ class LevelCurve:
 
     def __init__(self, levels: np.ndarray, values: np.ndarray, limit: float) -> None:
         """``levels`` rise from the floor; ``limit`` is the value at infinity."""
-        self._floor = float(levels[0])
-        floor_over_level = np.append(self._floor / levels, 0)[::-1]
+        self.floor = np.float32(levels[0])
+        floor_over_level = np.append(levels[0] / levels, 0)[::-1]
         steps = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
         table = np.interp(steps, floor_over_level, np.append(values, limit)[::-1])
-        self._table = np.stack([table[:-1], np.diff(table)], axis=1).astype(np.float32)
+        self.table = np.stack([table[:-1], np.diff(table)], axis=1).astype(np.float32)
 
     def __call__(self, level: ArrayLike) -> np.ndarray:
         levels = np.require(level, np.float32, ["C", "W"])
         values = np.empty_like(levels)
-        _look_up(levels.reshape(-1), self._floor, self._table, values.reshape(-1))
+        _look_up(levels.reshape(-1), self.floor, self.table, values.reshape(-1))
         return values
 
 

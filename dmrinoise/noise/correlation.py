@@ -20,6 +20,12 @@ ACROSS_SLICES = 0.1  # slices are excited one by one, so raw scans have less tha
 _SIDE = 6  # voxels: a lag of three then occurs in half of a patch
 _MOST_PATCHES = 512  # their median is good to 0.01
 _MOST_VOLUMES = 32  # more only cost time
+_CANDIDATES = 8  # for each patch that is used; the fullest of them are taken
+_PATCHES_IN_A_TASK = 32
+_DARKER_PATCHES = 0.25  # the quantile that stands for them
+_HIGHEST = 0.95  # at a correlation of 1 the covariance matrices would be singular
+_LEAST_INDEPENDENT = 1 / 8  # as after interpolation by two along all three axes
+_LEAST_INFLATION = 0.1  # negative correlations could take it to zero, or below
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ def measure_in_tissue(
     noise floor show only the correlation's square.
     """
     patches = Patches(voxels, box(voxels.shape, _SIDE), stride=3)
-    corners = patches.corners[:: -(-len(patches.corners) // (8 * _MOST_PATCHES))]
+    corners = patches.corners[:: -(-len(patches.corners) // (_CANDIDATES * _MOST_PATCHES))]
     filled = (patches.voxels(corners) >= 0).sum(1)
     fullest = np.argsort(-filled, kind="stable")[: min(-(-len(corners) // 3), _MOST_PATCHES)]
 
@@ -60,7 +66,7 @@ def measure_in_tissue(
         darkest = means[:, 0, order[-max(len(order) // 4, 1) :]].mean(1)
         return values, blocks @ axes.transpose(0, 2, 1), indices, unit, darkest
 
-    batches = np.array_split(corners[fullest], -(-len(fullest) // 32))
+    batches = np.array_split(corners[fullest], -(-len(fullest) // _PATCHES_IN_A_TASK))
     parts = zip(*job.map(decompose, batches), strict=True)
     values, scores, indices, unit, darkest = map(np.concatenate, parts)
     present = indices >= 0
@@ -79,9 +85,9 @@ def measure_in_tissue(
         measured = _lagged(noise.reshape(*shape, -1), present.reshape(shape))
         measured += (1 - measured) * (inflation / present.sum(1))[:, None, None]  # for the centring
         correlation = np.ma.median(np.ma.masked_invalid(measured), axis=0).filled(0)
-        correlation = np.c_[np.ones(3), correlation[:, 1:].clip(-0.95, 0.95).round(3)]
+        correlation = np.c_[np.ones(3), correlation[:, 1:].clip(-_HIGHEST, _HIGHEST).round(3)]
     spreads = np.sqrt(variance).clip(1e-7) * unit
-    faintest = float(np.quantile(darkest / spreads, 0.25))
+    faintest = float(np.quantile(darkest / spreads, _DARKER_PATCHES))
     return TissueNoise(correlation, indices.max(1), spreads, faintest)
 
 
@@ -112,10 +118,10 @@ def independent_share(correlation: np.ndarray, size: Size) -> float:
     """The share of a box's voxels that counts as independent in a sample covariance."""
     shares = [len(c) / (c**2).sum() for c in axis_covariances(correlation, size)]
     # What is smoother still is signal, and would raise the noise's edge above everything.
-    return max(float(np.prod(shares)), 0.125)
+    return max(float(np.prod(shares)), _LEAST_INDEPENDENT)
 
 
 def mean_inflation(correlation: np.ndarray, size: Size) -> float:
     """How many times the variance of a box's mean exceeds that under white noise."""
     factors = [c.sum() / len(c) for c in axis_covariances(correlation, size)]
-    return max(float(np.prod(factors)), 0.1)
+    return max(float(np.prod(factors)), _LEAST_INFLATION)

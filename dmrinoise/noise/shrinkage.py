@@ -59,7 +59,7 @@ def shrink(
         return Filtered(blocks, means, rows[:, 0] / (1 + gain.sum(1)))
 
     def sums_of(block: Block) -> np.ndarray:
-        series = subspace.project(evened(np.ascontiguousarray(scan.data[block.region])))
+        series = subspace.project(np.ascontiguousarray(evened(scan.data[block.region])))
         return block.add_up(partial(filtered, series), valid, columns)
 
     blocks, write_plane = patches.blocks(_BLOCK), estimate.scores.__setitem__

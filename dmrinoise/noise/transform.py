@@ -7,10 +7,12 @@ from functools import lru_cache
 import numpy as np
 
 from dmrinoise.core.components import Estimate, Subspace
+from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.noise.chi import (
     LevelCurve,
+    curve_at,
     log_density,
     magnitude_variance,
     mean_magnitude,
@@ -27,38 +29,74 @@ _NOISE_KEPT = 0.125
 _SIGMA_ERROR = 0.02
 # In σ. A voxel whose first estimate is below this in every volume holds nothing to filter.
 _PLAIN_AIR = 0.75
+# The stabiliser is tabulated over levels up to a hundred times the floor, where it has settled.
+_LEVELS = np.geomspace(1, 100, 2000)
+# Its mean is found for these signals, in units of the floor, by a sum over magnitudes: the centres
+# of steps of σ/20, from 7σ below their mean.
+_SIGNALS = np.sinh(np.linspace(0, 4, 160))
+_REACH, _STEP = 7, 0.05
+
+
+@kernel
+def _forward(
+    magnitudes: np.ndarray, floor: float, shift: np.ndarray, slope: float, result: np.ndarray
+) -> None:
+    for i in range(len(magnitudes)):
+        value = magnitudes[i]
+        result[i] = (
+            value + curve_at(value, floor, shift) + slope * min(value - floor, np.float32(0))
+        )
+
+
+@kernel
+def _signal(
+    means: np.ndarray, lowest: float, excess: np.ndarray, doubt: float, result: np.ndarray
+) -> None:
+    for i in range(len(means)):
+        result[i] = curve_at(means[i], lowest, excess)
+    for i in range(len(means)):  # without the look-ups, this loop is vectorised
+        mean = max(means[i], lowest)
+        power = max(mean * mean + result[i], np.float32(1e-6))
+        result[i] = np.sqrt(power / (np.float32(1) + (doubt / power) * (doubt / power)))
 
 
 class Stabiliser:
-    """A pointwise map that evens out the magnitudes' variance, and the way from its mean to η."""
+    """A pointwise map that evens out the magnitudes' variance, and the way from its mean to η.
+
+    The map's slope is one over the magnitudes' standard deviation at that level.
+    """
 
     def __init__(self, coils: float) -> None:
-        self._floor = noise_floor(coils)
-        self._doubt = float(np.hypot(2 * coils**0.5 * _NOISE_KEPT, 4 * coils * _SIGMA_ERROR))
-        self._extra_slope = float(magnitude_variance(0, coils)) ** -0.5 - 1
-        levels = self._floor * np.geomspace(1, 100, 2000)
-        extra = np.diff(levels) * (
-            variance_at_mean((levels[1:] + levels[:-1]) / 2, coils) ** -0.5 - 1
-        )
+        floor = noise_floor(coils)
+        self._doubt = np.float32(np.hypot(2 * coils**0.5 * _NOISE_KEPT, 4 * coils * _SIGMA_ERROR))
+        self._extra_slope = np.float32(magnitude_variance(0, coils) ** -0.5 - 1)
+        levels = floor * _LEVELS
+        extra_slopes = variance_at_mean((levels[1:] + levels[:-1]) / 2, coils) ** -0.5 - 1
+        extra = np.diff(levels) * extra_slopes
         self._shift = LevelCurve(levels, -np.append(extra[::-1].cumsum()[::-1], 0), 0)
 
-        snr = self._floor * np.sinh(np.linspace(0, 4, 160))
-        lowest = (mean_magnitude(snr, coils) - 7).clip(0)
-        magnitudes = lowest[:, None] + (np.arange(280) + 0.5) / 20
+        snr = floor * _SIGNALS
+        lowest = (mean_magnitude(snr, coils) - _REACH).clip(0)
+        magnitudes = lowest[:, None] + np.arange(_STEP / 2, 2 * _REACH, _STEP)
         density = np.exp(log_density(magnitudes, snr[:, None], coils))
         means = (density * self.forward(magnitudes)).sum(1) / density.sum(1)
         excess = snr**2 - means**2
-        self._lowest, self._excess = float(means[0]), LevelCurve(means, excess, excess[-1])
+        self._excess = LevelCurve(means, excess, excess[-1])
 
     def forward(self, magnitudes: np.ndarray) -> np.ndarray:
-        below = np.minimum(magnitudes - self._floor, 0)
-        return magnitudes + self._shift(magnitudes) + self._extra_slope * below
+        """The stabilised magnitudes, as a new float32 array."""
+        result, shift = np.array(magnitudes, np.float32, order="C"), self._shift
+        flat = result.reshape(-1)
+        _forward(flat, shift.floor, shift.table, self._extra_slope, flat)
+        return result
 
     def signal(self, means: np.ndarray) -> np.ndarray:
         """η for denoised ``forward`` values. At the floor it is the root of a small difference,
         so it goes softly to zero where that difference is within its own uncertainty."""
-        power = np.maximum(np.maximum(means, self._lowest) ** 2 + self._excess(means), 1e-6)
-        return np.sqrt(power / (1 + (self._doubt / power) ** 2))
+        means, excess = np.require(means, np.float32, ["C", "W"]), self._excess
+        result = np.empty_like(means)
+        _signal(means.reshape(-1), excess.floor, excess.table, self._doubt, result.reshape(-1))
+        return result
 
 
 _stabiliser = lru_cache(4)(Stabiliser)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +55,7 @@ class WorkflowContext:
         self._nest_steps = options.nest_steps
         self._first_image: Image | None = None
         self._inputs: dict[Path, str] = {}
+        self._checksums: dict[Path, Callable[[], str]] = {}
         self._started = time.monotonic()
         self._warnings_shown = 0
         self._timeline: Timeline | None = None
@@ -107,6 +109,11 @@ class WorkflowContext:
         self.reporter.detail(f"Reading {role}: {path}")
         self.outputs.protect(path)
         self._inputs.setdefault(path, role)
+
+    def start_checksums(self) -> None:
+        """Begin the checksums of the inputs so far, on threads that reading would leave idle."""
+        for path in self._inputs.keys() - self._checksums.keys():
+            self._checksums[path] = self.job.start(partial(checksum, path))
 
     def open_image(self, path: Path, role: str) -> Image:
         """Read an input's header. The image, its sidecar and its tables are safe from now on.
@@ -184,7 +191,8 @@ class WorkflowContext:
         if isinstance(noise, Noise):
             papers = [*papers, *references.OF_ESTIMATOR.get(noise.estimator, ())]
             noise = findings.of_noise(noise, snr)
-        sums = self.job.map(checksum, self._inputs)
+        self.start_checksums()
+        sums = [self._checksums[path]() for path in self._inputs]
         step = {
             "SchemaVersion": SCHEMA_VERSION,
             "Version": __version__,

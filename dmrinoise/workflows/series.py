@@ -196,6 +196,7 @@ class InputSeries:
         job, image = self.context.job, self.image
         self.context.reporter.say(f"{image.path}: {self._describe()}")
         job.progress("Reading", 0, 1)
+        self.context.start_checksums()
         if self._complex:
             series, phase = self._complex.read()
         else:
