@@ -25,6 +25,7 @@ _BRIGHTEST = 0.15  # of the voxels with data; tissue, even where air fills most 
 _SHARE_OF_LEVEL = 0.05
 _MEAN_IN_SPREADS = 0.5
 _SIZE_IN_SPREADS = 2.5
+_SIZE_OF_A_PAPERS = 4.0  # the published variants take anatomy too: up to 2.5 on those scans
 # Of the b0s' level. A floor that takes more is as high as the brightest tissue's signal, which
 # no usable scan has; Rician noise would need an SNR below 1.2.
 _LEAST_B0_LEVEL = 0.7
@@ -61,8 +62,9 @@ def _most_noise(rows: np.ndarray) -> float:
 class Guard:
     """Remembers a sample of a scan before it is filtered, and compares the result with it."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, *, is_published: bool = False) -> None:
         self._scan = scan
+        self._largest = _SIZE_OF_A_PAPERS if is_published else _SIZE_IN_SPREADS
         self._voxels = sample_voxels(scan.brightest(_BRIGHTEST), len(scan.levels), _VOXELS)
         self._input = rows_at(scan.data, self._voxels)
 
@@ -112,7 +114,7 @@ class Guard:
         noticeable, fault = _SHARE_OF_LEVEL * np.abs(before).mean(), None
         if abs(mean) > max(noticeable, _MEAN_IN_SPREADS * spread):
             fault = f"has {level:.0%} of the input's signal, which the noise floor does not explain"
-        elif size > max(noticeable, _SIZE_IN_SPREADS * spread):
+        elif size > max(noticeable, self._largest * spread):
             fault = f"differs from the input by {size / spread:.2g} times the noise"
         elif band.is_b0 and coils > 1 and level < _LEAST_B0_LEVEL:
             fault = f"has {level:.0%} of the input's signal, the rest being taken for noise floor"

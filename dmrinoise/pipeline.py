@@ -98,7 +98,7 @@ def _denoise_once(
 
     # Filter, in units of σ.
     scan = scan if mask is None else around_mask(scan, mask, job)
-    guard = Guard(scan)
+    guard = Guard(scan, is_published=method.is_published)
     _rescale(scan, noise, np.divide, job)
     method.apply(scan, noise, job)
     if noise.coils and method.is_published:

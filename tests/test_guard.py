@@ -148,6 +148,7 @@ def test_tensors_are_guarded_against_a_wrong_floor(monkeypatch):
     [
         ("cord-6dir", np.s_[:]),
         ("uih-16dir", np.s_[:32, 16:48, 6:12]),
+        ("siemens-b2000", np.s_[:39, 24:48, 16:21]),
         ("philips-mb3", np.s_[20:52, 40:72, 8:14]),
     ],
 )
@@ -155,7 +156,7 @@ def test_it_is_silent_on_real_scans(test_data, name, block):
     folder = test_data / "real" / name
     scheme = Scheme.from_table(np.loadtxt(folder / "dwi.bval"), np.loadtxt(folder / "dwi.bvec"))
     series = nib.load(folder / "dwi.nii.gz").get_fdata(dtype="f4")[block]
-    for method in (LowRank(), LopDwi()):
+    for method in (LowRank(), LopDwi(), XqNlm("chen2016")):
         assert run(series, scheme, method).verdict == "passed"
 
 
