@@ -151,7 +151,6 @@ class Patches:
         self.starts, self.occupied = starts, occupied
         self.corners = np.ravel_multi_index(np.ix_(*starts), valid.shape)[occupied]
         self.offsets = _box_offsets(size, valid.shape)
-        self.batches = [self.corners[k : k + _BATCH] for k in range(0, len(self.corners), _BATCH)]
 
     def voxels(self, corners: np.ndarray) -> np.ndarray:
         """The patches with these flat corners, as ``gather`` takes them."""

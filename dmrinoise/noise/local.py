@@ -7,6 +7,7 @@ samples' levels are distributed. σ is then the smooth map that explains the spr
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,10 +24,24 @@ from dmrinoise.noise.spectrum import split_spectrum
 _SIDE = 5
 _GROUP = 48  # volumes per decomposition; a longer series is dealt into several groups
 _MOST_GROUPS = 6
-_FINE_GRID = 2_000_000  # voxels; a head at about 1.5 mm
+_BATCH = 128  # patches in a task
+# Voxels between patches. Overlapping ones repeat each other's samples, and pay only in a small
+# image, where they cost little: the closest stride is taken that needs so few decompositions.
+_STRIDES, _DECOMPOSITIONS = (3, 4, 5), 6000
 _BINS = 64  # of spread / level, from 0 to 1
-_SMOOTHING = 1.0  # in steps between patches
+_SMOOTHING = (
+    3.0  # in voxels. More follows the coils' pattern less closely; less leaves more scatter
+)
 _OWN_BLUR = 0.35  # variance, in steps², of averaging over a patch and interpolating; it is undone
+_JUST_FILL = 0.3  # in steps: a blur that leaves the known values as they are
+_CLEAR_OF_FLOOR = 0.97  # a patch with a mean ξ above this has much the same noise in every volume
+# The fit works on log σ, in a few Gauss-Newton steps.
+_STEPS, _NUDGE = 6, 0.05  # the nudge gives the derivative
+_LEAST_RESPONSE = 0.02  # of log spread to log σ: even a patch at the floor has some weight
+_DAMPING = 0.3  # a step is no longer than this response would make it
+_BELOW_SPREAD, _ABOVE_FLOOR = 0.1, 0.03  # how far scatter may take σ beyond what is possible
+_AT_FLOOR = 1.15  # a patch of air holds nothing if its ξ is below this many times the floor's
+_UNDER_FLOOR = 0.95  # of the floor: how far noise takes fitted levels below it
 
 
 @kernel
@@ -68,8 +83,16 @@ class Spreads:
         per_bin = (_BINS - 1) / np.arange(_BINS, dtype=np.float32).clip(0.01)
         means = (self.spread / sigma).astype(np.float32)[:, None] * per_bin
         # Noise takes fitted levels a little below the floor; were ξ to stop there, it would rise.
-        factors = variance_at_mean(means, coils) * (means / noise_floor(coils)).clip(0.95, 1) ** 2
+        factors = (
+            variance_at_mean(means, coils) * (means / noise_floor(coils)).clip(_UNDER_FLOOR, 1) ** 2
+        )
         return np.einsum("pb,pb->p", factors, self.levels)
+
+    def is_empty(self, coils: float, air: np.ndarray) -> np.ndarray:
+        """Which of the patches that lie in the ``air`` are at the floor in every volume."""
+        at_floor = float(magnitude_variance(0, coils))
+        factor = self.variance_factor(self.spread / at_floor**0.5, coils)
+        return air & (factor < _AT_FLOOR * at_floor)
 
 
 class LocalNoise:
@@ -88,24 +111,44 @@ class LocalNoise:
         groups = order[: len(order) // count * count].reshape(-1, count).T
         self._groups = groups[:_MOST_GROUPS]
         self._series, self._estimator = series, estimator
-        # σ varies by the centimetre, so a fine grid or a long series bears fewer patches.
-        stride = 3 if count == 1 and voxels.size <= _FINE_GRID else 4
+        work = voxels.sum() * len(self._groups)
+        stride = next((s for s in _STRIDES if work <= _DECOMPOSITIONS * s**3), _STRIDES[-1])
+        self._width = _SMOOTHING / stride
         self.patches = Patches(voxels, box(voxels.shape, _SIDE), stride)
         self._independent = independent_share(correlation, self.patches.size)
         self._inflation = mean_inflation(correlation, self.patches.size)
 
-    def measure(self, job: Job, sigma: np.ndarray | None = None, coils: float = 0) -> Spreads:
-        """Decompose every patch. Given a first ``sigma`` for each, its volumes are scaled to equal
-        noise beforehand, which the eigenvalues' law assumes and the noise floor upsets."""
-        batches = self.patches.batches
-        known = np.split(sigma, np.cumsum([len(b) for b in batches])) if sigma is not None else []
+    def _measure_some(
+        self, chosen: np.ndarray, sigma: np.ndarray | None, coils: float, job: Job, stage: str
+    ) -> list[np.ndarray]:
+        def task(batch: np.ndarray) -> tuple[np.ndarray, ...]:
+            known = None if sigma is None else sigma[batch]
+            return self._measure(self.patches.corners[batch], known, coils)
 
-        def task(index: int) -> tuple[np.ndarray, ...]:
-            return self._measure(batches[index], known[index] if known else None, coils)
+        batches = np.split(chosen, range(_BATCH, len(chosen), _BATCH))
+        return [np.concatenate(part) for part in zip(*job.map(task, batches, stage), strict=True)]
 
-        stage = "Refining the noise level" if known else "Measuring the noise"
-        parts = zip(*job.map(task, range(len(batches)), stage), strict=True)
-        return Spreads(*(np.concatenate(part) for part in parts))
+    def measure(self, job: Job) -> Spreads:
+        """Decompose every patch."""
+        every = np.arange(len(self.patches.corners))
+        return Spreads(*self._measure_some(every, None, 0, job, "Measuring the noise"))
+
+    def refine(
+        self, spreads: Spreads, sigma: np.ndarray, coils: float, air: np.ndarray, job: Job
+    ) -> np.ndarray:
+        """A better σ for each patch than the first, ``sigma``.
+
+        The eigenvalues' law assumes equal noise in all volumes, and the floor upsets that where
+        only some are near it. Those patches are scaled to equal noise and decomposed again.
+        """
+        uneven = spreads.variance_factor(sigma, coils) < _CLEAR_OF_FLOOR
+        chosen = np.flatnonzero(uneven & ~spreads.is_empty(coils, air))
+        if not len(chosen):
+            return sigma
+        better = deepcopy(spreads)
+        again = self._measure_some(chosen, sigma, coils, job, "Refining the noise level")
+        better.spread[chosen], better.freedom[chosen], better.levels[chosen] = again
+        return self.fit(better, coils, air)
 
     def _measure(
         self, corners: np.ndarray, sigma: np.ndarray | None, coils: float
@@ -165,17 +208,16 @@ class LocalNoise:
             return np.exp(log_sigma)
         at_floor = float(magnitude_variance(0, coils))
         highest = measured - np.log(at_floor) / 2
-        empty = spreads.variance_factor(np.exp(highest), coils) < 1.15 * at_floor
-        empty &= False if air is None else air
-        for _ in range(6):  # Gauss-Newton steps
+        empty = False if air is None else spreads.is_empty(coils, air)
+        for _ in range(_STEPS):
             factor, above = (
                 np.where(empty, at_floor, spreads.variance_factor(np.exp(log_sigma + step), coils))
-                for step in (0, 0.05)
+                for step in (0, _NUDGE)
             )
-            response = (1 + np.log(above / factor) / 0.1).clip(0.02, 1)
+            response = (1 + np.log(above / factor) / (2 * _NUDGE)).clip(_LEAST_RESPONSE, 1)
             misfit = measured - log_sigma - np.log(factor) / 2
-            target = log_sigma + misfit / np.maximum(response, 0.3)
-            target = target.clip(measured - 0.1, highest + 0.03)
+            target = log_sigma + misfit / np.maximum(response, _DAMPING)
+            target = target.clip(measured - _BELOW_SPREAD, highest + _ABOVE_FLOOR)
             log_sigma = self._smooth_keeping_peaks(target, freedom * response**4)
         return np.exp(log_sigma)
 
@@ -185,7 +227,7 @@ class LocalNoise:
         return grid
 
     def _smooth(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return weighted_blur(self._grid(values), self._grid(weights), _SMOOTHING)[
+        return weighted_blur(self._grid(values), self._grid(weights), self._width)[
             self.patches.occupied
         ]
 
@@ -209,7 +251,7 @@ class LocalNoise:
         """Interpolate one positive value for each patch to every voxel."""
         patches, logs = self.patches, np.log(values)
         logs += _OWN_BLUR * (logs - self._smooth(logs, np.ones(len(logs))))
-        grid = weighted_blur(self._grid(logs), patches.occupied.astype(float), 0.3)
+        grid = weighted_blur(self._grid(logs), patches.occupied.astype(float), _JUST_FILL)
         edges = zip(patches.starts, patches.size, strict=True)
         centres = [starts + (side - 1) / 2 for starts, side in edges]
         return interpolate(np.exp(grid).astype(np.float32), centres, patches.valid.shape)

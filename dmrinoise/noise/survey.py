@@ -169,7 +169,7 @@ class Survey:
         air = local.share_of(self.air) > 0.5
         sigma = local.fit(spreads, count, air)
         if count:
-            sigma = local.fit(local.measure(self._job, sigma, count), count, air)
+            sigma = local.refine(spreads, sigma, count, air, self._job)
         if estimator == "auto" and self.air.any():
             constant = self._piesno(count)
             tissue = local.share_of(self.scan.brightest(0.5)) > 0.5
