@@ -2,18 +2,42 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from functools import partial
 from threading import Event
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]  # stage, steps done, steps in all
+_SECONDS_BETWEEN_REPORTS = 0.1
+
+
+class _Tasks(Generic[Item, Result]):
+    """Tasks that the threads take for themselves, in order. Handing them out one by one would wake
+    the main thread for each, and it would compete with the workers for the GIL."""
+
+    def __init__(self, task: Callable[[Item], Result], items: list[Item]) -> None:
+        self._task, self._waiting = task, deque(enumerate(items))
+        self.count, self.stopped = len(items), False
+        self.results: dict[int, Result] = {}
+        self.errors: dict[int, BaseException] = {}
+
+    def work(self) -> None:
+        while not self.stopped:
+            try:
+                index, item = self._waiting.popleft()
+            except IndexError:
+                return
+            try:
+                self.results[index] = self._task(item)
+            except BaseException as error:
+                self.errors[index], self.stopped = error, True
 
 
 class _Turns:
@@ -88,13 +112,26 @@ class Job:
         self, task: Callable[[Item], Result], items: Iterable[Item], stage: str | None = None
     ) -> list[Result]:
         """``task`` of each item, in order. A task must not call ``map`` itself."""
-        items = list(items)
-        results = []
-        for result in self._pool.map(task, items) if self._pool else map(task, items):
-            results.append(result)
-            if stage:
-                self.progress(stage, len(results), len(items))
-        return results
+        tasks = _Tasks(task, list(items))
+
+        def report() -> None:
+            if stage and tasks.count:
+                self.progress(stage, len(tasks.results), tasks.count)
+
+        report()
+        if self._pool is None:
+            tasks.work()
+        else:
+            workers = [self._pool.submit(tasks.work) for _ in range(min(self.threads, tasks.count))]
+            try:
+                while wait(workers, _SECONDS_BETWEEN_REPORTS).not_done:
+                    report()
+            finally:  # after a signal, the tasks that have not started never will
+                tasks.stopped = True
+        if tasks.errors:
+            raise tasks.errors[min(tasks.errors)]
+        report()
+        return [tasks.results[index] for index in range(tasks.count)]
 
     def map_in_turn(
         self,

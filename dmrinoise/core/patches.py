@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -86,6 +86,7 @@ class Filtered:
     weights: np.ndarray
 
 
+@lru_cache(256)
 def _box_offsets(size: Size, shape: Size) -> np.ndarray:
     return np.ravel_multi_index(tuple(np.indices(size)), shape).ravel()
 
@@ -101,20 +102,17 @@ class Block:
 
     corners: (patches, 3) each patch's first voxel, counted from the region's.
     size: the patches' edges.
+    core: the part of the image that the patches span, which is the region without its margin.
     """
 
     region: Region
     corners: np.ndarray
     size: Size
+    core: Region
 
     @property
     def shape(self) -> Size:
         return tuple(part.stop - part.start for part in self.region)
-
-    @property
-    def core(self) -> Region:
-        """The part of the region that the patches span: all but its margin."""
-        return tuple(map(slice, self.corners.min(0), self.corners.max(0) + self.size))
 
     @property
     def offsets(self) -> np.ndarray:
@@ -158,19 +156,40 @@ class Patches:
 
     def blocks(self, counts: Size, margin: int = 0) -> list[Block]:
         """The patches in blocks of so many along each axis, with a margin of voxels around."""
-        spans = [
-            [(slice(k, k + n), starts[k : k + n]) for k in range(0, len(starts), n)]
-            for starts, n in zip(self.starts, counts, strict=True)
+        cells = np.argwhere(self.occupied)
+        numbers = np.ravel_multi_index(tuple((cells // counts).T), self.occupied.shape)
+        order = np.argsort(numbers, kind="stable")
+        corners = np.stack(
+            [starts[at] for starts, at in zip(self.starts, cells[order].T, strict=True)], 1
+        )
+        firsts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
+        if not len(firsts):
+            return []
+        # Regions begin on a regular grid, by which ``add_boxes`` orders them.
+        cell = cells[order[firsts]] // counts * counts
+        begins = np.stack([starts[at] for starts, at in zip(self.starts, cell.T, strict=True)], 1)
+        ends = np.maximum.reduceat(corners, firsts) + self.size
+        lows, highs = (begins - margin).clip(0), np.minimum(ends + margin, self.valid.shape)
+        bounds = np.stack([lows, highs, begins, ends], 1).tolist()
+        return [
+            Block(tuple(map(slice, low, high)), own - low, self.size, tuple(map(slice, begin, end)))
+            for own, (low, high, begin, end) in zip(
+                np.split(corners, firsts[1:]), bounds, strict=True
+            )
         ]
-        grid, blocks = np.stack(np.meshgrid(*self.starts, indexing="ij"), -1), []
-        for along_axes in itertools.product(*spans):
-            part, starts = zip(*along_axes, strict=True)
-            if (chosen := self.occupied[part]).any():
-                corners = grid[part][chosen]
-                low = [max(int(each[0]) - margin, 0) for each in starts]
-                high = np.minimum(corners.max(0) + self.size + margin, self.valid.shape).tolist()
-                blocks.append(Block(tuple(map(slice, low, high)), corners - low, self.size))
-        return blocks
+
+
+@kernel
+def _averages(sums: np.ndarray) -> np.ndarray:
+    columns = sums.shape[2] - 1
+    result = np.empty((*sums.shape[:2], columns), np.float32)
+    for y in range(sums.shape[0]):
+        for z in range(sums.shape[1]):
+            row, target = sums[y, z], result[y, z]
+            scale = np.float32(1) / max(row[columns], np.float32(1e-30))
+            for c in range(columns):
+                target[c] = row[c] * scale
+    return result
 
 
 def average_blocks(
@@ -191,6 +210,6 @@ def average_blocks(
         return sums_of(blocks[number]).reshape(*blocks[number].shape, -1)
 
     def average(x: int, sums: np.ndarray) -> None:
-        write_plane(x, sums[..., :-1] / np.maximum(sums[..., -1:], np.float32(1e-30)))
+        write_plane(x, _averages(sums))
 
     add_boxes([block.region for block in blocks], contribution, shape, average, job, stage)

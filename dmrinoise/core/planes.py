@@ -12,6 +12,7 @@ from threading import Lock
 
 import numpy as np
 
+from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
 
 Region = tuple[slice, ...]
@@ -79,6 +80,18 @@ class _Schedule:
             self.steps.append(_Step(False, x, covering.tolist() + self._vacating(range(x, x + 1))))
 
 
+@kernel
+def _add_to_ring(ring: np.ndarray, values: np.ndarray, x: int, y: int, z: int) -> None:
+    """Add a box whose corner is (x, y, z) to the planes, which are held in a ring."""
+    run = values.shape[2] * values.shape[3]
+    rows, source = ring.reshape(len(ring), ring.shape[1], -1), values.reshape(len(values), -1, run)
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            target, row = rows[(x + i) % len(ring), y + j, z * values.shape[3] :], source[i, j]
+            for k in range(run):
+                target[k] += row[k]
+
+
 def add_boxes(
     regions: Sequence[Region],
     contribution: Callable[[int], np.ndarray],
@@ -87,7 +100,7 @@ def add_boxes(
     job: Job,
     stage: str | None = None,
 ) -> None:
-    """Add up ``contribution(i)``, an array (x, y, z, channels) over ``regions[i]``.
+    """Add up ``contribution(i)``, a C-ordered float32 (x, y, z, channels) over ``regions[i]``.
 
     Each plane that a box covers goes to ``write_plane`` once all of those boxes are in. So that may
     overwrite what the boxes read, if they read within their regions. It is called on any thread.
@@ -102,10 +115,7 @@ def add_boxes(
         with allocating:
             if not ring:
                 ring.append(np.zeros((schedule.depth, *shape[1:3], values.shape[3]), np.float32))
-        first = region[0].start % schedule.depth
-        ahead, wrapped = values[: schedule.depth - first], values[schedule.depth - first :]
-        ring[0][first : first + len(ahead), region[1], region[2]] += ahead
-        ring[0][: len(wrapped), region[1], region[2]] += wrapped
+        _add_to_ring(ring[0], values, region[0].start, region[1].start, region[2].start)
         covered[region[0]] = True
 
     def compute(step: _Step) -> np.ndarray | None:

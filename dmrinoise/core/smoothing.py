@@ -55,7 +55,8 @@ def _blur_first_axis(field: np.ndarray, width: float) -> np.ndarray:
     """The field blurred along its first axis, which becomes its last."""
     length = len(field)
     if length <= _LONGEST_FOR_MATRIX:
-        return np.tensordot(field, _cached_matrix(length, width, field.dtype), axes=(0, 1))
+        lines = field.reshape(length, -1).T @ _cached_matrix(length, width, field.dtype)
+        return lines.reshape(*field.shape[1:], length)
     from scipy import ndimage  # slow to load, and no ordinary scan comes here
 
     half = np.trim_zeros(gaussian_weights(length, width))

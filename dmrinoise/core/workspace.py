@@ -49,6 +49,8 @@ def _mark_gaps(
     that was rounded; zeros that fill a square are a region that the scanner blanked.
     """
     enough = len(judged) >= FEWEST_FOR_CONSTANCY
+    total, count, checksum = figures[_TOTAL], figures[_COUNT], figures[_CHECKSUM]
+    lowest, highest = figures[_LOWEST], figures[_HIGHEST]
     for y in range(series.shape[1]):
         for z in range(series.shape[2]):
             row, gaps = series[x, y, z], missing[y, z]
@@ -62,19 +64,22 @@ def _mark_gaps(
             if constant or all_blank:
                 gaps[:] = True
                 continue
-            place = 1.0 + (y * series.shape[2] + z) % 8191
+            doubtful = False
             for v in range(len(row)):
-                value = row[v]
-                if value == 0 or value == blank[v]:
+                gaps[v] = not abs(row[v]) < LARGEST
+                doubtful |= (row[v] == 0) | (row[v] == blank[v])
+            for v in range(len(row) if doubtful else 0):
+                if row[v] == 0 or row[v] == blank[v]:
                     gaps[v] = _in_blank_square(series, x, y, z, v)
-                else:
-                    gaps[v] = not abs(value) < LARGEST
-                if not gaps[v]:
-                    figures[_TOTAL, v] += abs(value)
-                    figures[_COUNT, v] += 1
-                    figures[_LOWEST, v] = min(figures[_LOWEST, v], value)
-                    figures[_HIGHEST, v] = max(figures[_HIGHEST, v], value)
-                    figures[_CHECKSUM, v] += place * value
+            place = 1.0 + (y * series.shape[2] + z) % 8191
+            for v in range(len(row)):  # without branches, so that it is vectorised
+                value = 0.0 if gaps[v] else np.float64(row[v])
+                total[v] += abs(value)
+                count[v] += not gaps[v]
+                checksum[v] += place * value
+            for v in range(len(row)):
+                lowest[v] = row[v] if (row[v] < lowest[v]) & (not gaps[v]) else lowest[v]
+                highest[v] = row[v] if (row[v] > highest[v]) & (not gaps[v]) else highest[v]
 
 
 @kernel

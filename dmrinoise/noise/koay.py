@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from dmrinoise.core.jit import helper, kernel
+from dmrinoise.core.jit import kernel
 from dmrinoise.noise.chi import log_density
 
 # The table's rows step evenly through η / (η + knee), so that they reach any SNR. Its columns
@@ -23,11 +23,11 @@ _POINTS_PER_COLUMN = 2  # at which the density is integrated
 _NEWTON_STEPS = 8  # each about doubles the correct digits
 _LEAST_RISE = 1e-3  # of the log density over a step, so that the tail beyond the table is finite
 _LEAST_MAGNITUDE = 1e-4  # in σ; it bounds the warp's logarithm
+_AT_ONCE = 2**15  # values; they stay in the cache from one pass to the next
 _ROUNDED_ZERO = -3.0  # in σ. A stored 0 stands for some small value; its own quantile is −∞
 
 
-@helper
-def _warp(magnitude: float) -> float:
+def _warp(magnitude: np.ndarray) -> np.ndarray:
     """Nearly the magnitude itself far above σ, and a logarithm near zero."""
     return magnitude + _LOG_WEIGHT * np.log(magnitude / (magnitude + 1))
 
@@ -36,7 +36,7 @@ def _unwarp(warped: np.ndarray) -> np.ndarray:
     log = np.where(warped > 0, np.log(np.abs(warped) + _LOG_WEIGHT), warped / _LOG_WEIGHT)
     for _ in range(_NEWTON_STEPS):  # Newton's method on the logarithm
         magnitude = np.exp(log)
-        error = magnitude + _LOG_WEIGHT * np.log(magnitude / (magnitude + 1)) - warped
+        error = _warp(magnitude) - warped
         log -= error / (magnitude + _LOG_WEIGHT / (magnitude + 1))
     return np.exp(log)
 
@@ -70,22 +70,31 @@ def _quantiles(coils: float) -> tuple[np.ndarray, float]:
 
 @kernel
 def _transform(
-    values: np.ndarray, signal: np.ndarray, table: np.ndarray, knee: float, coils: float
+    values: np.ndarray,
+    warped: np.ndarray,
+    signal: np.ndarray,
+    table: np.ndarray,
+    knee: float,
+    coils: float,
 ) -> None:
+    """The first loop finds the places in the table, and is vectorised; the second looks them up."""
+    reach, per_sigma = np.float32(_REACH), np.float32(_COLUMNS_PER_SIGMA)
+    xs, ys = np.empty_like(values), np.empty_like(values)
     for i in range(len(values)):
         snr = signal[i]
-        if not values[i] > 0:
-            values[i] = snr + _ROUNDED_ZERO
-            continue
-        offset = _warp(max(values[i], _LEAST_MAGNITUDE)) - np.sqrt(snr * snr + 2 * coils)
-        inside = min(max(offset, -_REACH), _REACH)
-        y, x = _ROWS * snr / (snr + knee), (inside + _REACH) * _COLUMNS_PER_SIGMA
-        row = max(min(int(y), _ROWS - 1), 0)
-        column = max(min(int(x), table.shape[1] - 2), 0)
-        y, x = y - row, x - column
-        low = table[row, column] * (1 - x) + table[row, column + 1] * x
-        high = table[row + 1, column] * (1 - x) + table[row + 1, column + 1] * x
-        values[i] = snr + low + y * (high - low) + (offset - inside)
+        offset = warped[i] - np.sqrt(snr * snr + (coils + coils))
+        inside = min(max(offset, -reach), reach)
+        ys[i], xs[i] = np.float32(_ROWS) * snr / (snr + knee), (inside + reach) * per_sigma
+        warped[i] = snr + (offset - inside)
+    last_row, last_column = np.uint32(_ROWS - 1), np.uint32(table.shape[1] - 2)
+    for i in range(len(values)):
+        row, column = min(np.uint32(ys[i]), last_row), min(np.uint32(xs[i]), last_column)
+        y, x, one = ys[i] - np.float32(row), xs[i] - np.float32(column), np.uint32(1)
+        low = table[row, column] + x * (table[row, column + one] - table[row, column])
+        high = table[row + one, column]
+        high += x * (table[row + one, column + one] - high)
+        quantile = warped[i] + low + y * (high - low)
+        values[i] = quantile if values[i] > 0 else signal[i] + np.float32(_ROUNDED_ZERO)
 
 
 class KoayTransform:
@@ -98,4 +107,8 @@ class KoayTransform:
     def apply(self, magnitudes: np.ndarray, signal: np.ndarray) -> None:
         """Transform C-ordered float32 magnitudes in place, given their true signal η ≥ 0."""
         signal = np.ascontiguousarray(signal, np.float32).reshape(-1)
-        _transform(magnitudes.reshape(-1), signal, self._table, self._knee, self._coils)
+        values, constants = magnitudes.reshape(-1), np.float32([self._knee, self._coils])
+        for first in range(0, len(values), _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            warped = _warp(np.maximum(values[part], _LEAST_MAGNITUDE))  # NumPy's log is vectorised
+            _transform(values[part], warped, signal[part], self._table, *constants)

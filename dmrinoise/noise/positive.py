@@ -13,7 +13,7 @@ from dmrinoise.core.scan import Scan
 
 # How uncertain an estimate near zero is, in σ. Wider gives tensor fits fewer outliers and fluid
 # less FA; narrower keeps more contrast in white matter at high b. Set on real scans' tensor maps.
-_DOUBT = 0.55
+_DOUBT = 0.5
 # Where a whole band is fainter than that, its level bounds the doubt: the samples average to it.
 _DOUBT_PER_LEVEL = 0.7
 _DOUBT_OF_LEVEL = 0.1  # in σ; it trades the MD of fluid at high b against the error there

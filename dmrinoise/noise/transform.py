@@ -27,8 +27,9 @@ from dmrinoise.noise.shrinkage import shrink
 # 2√N, of which the first estimate keeps a share, and the floor 2Nσ² is only as good as σ.
 _NOISE_KEPT = 0.125
 _SIGMA_ERROR = 0.02
-# In σ. A voxel whose first estimate is below this in every volume holds nothing to filter.
-_PLAIN_AIR = 0.75
+# In σ. A voxel holds nothing to filter if its first estimate is below the one in every volume, and
+# its root mean square below the other. Ghosts and leftover noise put most real air above half that.
+_PEAK_OF_AIR, _LEVEL_OF_AIR = 2.0, 0.5
 # The stabiliser is tabulated over levels up to a hundred times the floor, where it has settled.
 _LEVELS = np.geomspace(1, 100, 2000)
 # Its mean is found for these signals, in units of the floor, by a sum over magnitudes: the centres
@@ -58,6 +59,17 @@ def _signal(
         mean = max(means[i], lowest)
         power = max(mean * mean + result[i], np.float32(1e-6))
         result[i] = np.sqrt(power / (np.float32(1) + (doubt / power) * (doubt / power)))
+
+
+@kernel
+def _has_signal(signal: np.ndarray) -> np.ndarray:
+    result = np.empty(len(signal), np.bool_)
+    for i in range(len(signal)):
+        row, power, peaks = signal[i], np.float32(0), 0
+        for v in range(len(row)):
+            power, peaks = power + row[v] * row[v], peaks + (row[v] > np.float32(_PEAK_OF_AIR))
+        result[i] = peaks > 0 or power > _LEVEL_OF_AIR**2 * len(row)
+    return result
 
 
 class Stabiliser:
@@ -137,7 +149,7 @@ def _apply_koay(
         signal = stabiliser.signal(subspace.expand(estimate.scores[x][inside], evened))
         koay.apply(magnitudes, signal)
         scan.data[x][inside] = magnitudes
-        estimate.has_signal[x][inside] = (signal > _PLAIN_AIR).any(1)
+        estimate.has_signal[x][inside] = _has_signal(signal)
         if keep_signal:
             estimate.scores[x][inside] = signal
 

@@ -65,16 +65,11 @@ def _find_groups(
     """
     count, members = features.shape[1], groups.shape[1]
     run = size[2] * count  # a patch's features lie in runs along z
-    pieces = size[0] * size[1] * -(-run // LANES)
-    starts, masks = np.empty(pieces, np.int64), np.empty((pieces, LANES), np.float32)
-    piece = 0
-    for i in range(size[0]):
-        for j in range(size[1]):
-            for k in range(0, run, LANES):
-                starts[piece] = (i * shape[1] + j) * shape[2] * count + k
-                for lane in range(LANES):
-                    masks[piece, lane] = k + lane < run
-                piece += 1
+    lines = np.array(
+        [(i * shape[1] + j) * shape[2] * count for i in range(size[0]) for j in range(size[1])]
+    )
+    in_run = (np.arange(run + -run % LANES) < run).astype(np.float32)
+    patch = np.empty((len(in_run) // LANES, len(lines), LANES), np.float32)
     best = np.empty(members, np.float32)
     for g in range(len(corners)):
         x, y, z = corners[g, 0], corners[g, 1], corners[g, 2]
@@ -82,6 +77,10 @@ def _find_groups(
         for m in range(members):
             best[m], groups[g, m] = farthest, -1
         best[0], groups[g, 0] = -1, own
+        for k in range(len(patch)):
+            for line in range(len(lines)):
+                values = load(features, own * count + lines[line] + k * LANES)
+                store(patch, (k * len(lines) + line) * LANES, values)
         for s in range(len(steps)):
             a, b, c = x + steps[s, 0], y + steps[s, 1], z + steps[s, 2]
             if min(a, b, c, shape[0] - size[0] - a, shape[1] - size[1] - b) < 0:
@@ -89,10 +88,13 @@ def _find_groups(
             if c + size[2] > shape[2]:
                 continue
             other, squares = (a * shape[1] + b) * shape[2] + c, splat(0)
-            for piece in range(pieces):
-                at = starts[piece]
-                apart = load(features, own * count + at) - load(features, other * count + at)
-                squares += apart * load(masks, piece * LANES) * apart
+            for k in range(len(patch)):
+                part, first = splat(0), other * count + k * LANES
+                for line in range(len(lines)):
+                    mine = load(patch, (k * len(lines) + line) * LANES)
+                    apart = mine - load(features, first + lines[line])
+                    part += apart * apart
+                squares += part * load(in_run, k * LANES)
             distance, m = sum_of(squares), members - 1
             if distance < best[m]:
                 while distance < best[m - 1]:

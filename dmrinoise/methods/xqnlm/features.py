@@ -12,6 +12,7 @@ from dmrinoise.core.simd import LANES
 from dmrinoise.methods.steps.groups import Matching
 from dmrinoise.methods.xqnlm.filters import Settings
 
+_MOMENTS = 8  # those that vary most; a patch has about as many samples
 # Principal components that are kept: of one q-space patch's moments, and then of all of a voxel's
 # patches. More gain under 0.02 dB (benchmarks/accuracy.py). With the b0 there are five features,
 # so that three voxels' worth fit one SIMD vector.
@@ -50,6 +51,8 @@ def match_in_q_space(scan: Scan, estimate: Estimate, settings: Settings, job: Jo
     voxels = sample_voxels(scan.brightest(_BRIGHTEST_SHARE), floats_per_voxel, _VOXELS_SAMPLED)
     sample = _as_block(estimate.rows(voxels)[:, weighted])
     magnitudes = moments.features(sample)[..., : len(voxels)]
+    telling = np.argsort(-magnitudes.var(2).mean(0), kind="stable")[:_MOMENTS]
+    moments, magnitudes = moments.only(telling), magnitudes[:, telling]
     voxel_step = -(-len(weighted) // _PATCHES_PER_VOXEL)
     per_patch = _leading_axes(np.hstack(list(magnitudes[..., ::voxel_step])), _PER_PATCH)
     pooling = np.kron(prior / prior.sum(1, keepdims=True), np.eye(len(per_patch)))

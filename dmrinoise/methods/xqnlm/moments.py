@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -103,6 +103,10 @@ class PatchMoments:
     @property
     def count(self) -> int:
         return self.factors.shape[1]
+
+    def only(self, moments: np.ndarray) -> PatchMoments:
+        """The same patches, with only the moments that have these numbers."""
+        return replace(self, factors=np.ascontiguousarray(self.factors[:, moments]))
 
     def features(self, block: np.ndarray, mixing: np.ndarray | None = None) -> np.ndarray:
         """(V, F, voxels): the moments' magnitudes, or ``mixing`` (F, moments) of them.
