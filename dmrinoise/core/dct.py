@@ -5,6 +5,7 @@ It works in place, on sixteen columns at once. Both transforms are orthonormal.
 
 from __future__ import annotations
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ class PatchTransform(NamedTuple):
         The spare row keeps the patches from falling on the same cache sets.
         """
         shape = 3, members, len(self.variance) + 1, LANES
-        size = int(np.prod(shape))
+        size = math.prod(shape)
         room = np.zeros(size + LANES, np.float32)
         first = -(room.ctypes.data // room.itemsize) % LANES  # so no vector spans two cache lines
         return room[first : first + size].reshape(shape)

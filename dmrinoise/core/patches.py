@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
 from dmrinoise.core.planes import PlaneWriter, Region, add_boxes
+from dmrinoise.core.simd import LANES, load, splat, store
 
 Size = tuple[int, ...]
 _BATCH = 128  # eight rounds of the eigensolver, and small enough to stay in cache
@@ -19,47 +20,55 @@ _BATCH = 128  # eight rounds of the eigensolver, and small enough to stay in cac
 
 @kernel
 def _gather(rows: np.ndarray, voxels: np.ndarray, blocks: np.ndarray, means: np.ndarray) -> None:
-    columns = blocks.shape[2]
+    size, columns = blocks.shape[1:]
     for p in range(len(voxels)):
-        mean, count = means[p, 0], 0
+        count = np.float32(0)
         for voxel in voxels[p]:
-            if voxel >= 0:
-                count += 1
-                row = rows[voxel]
-                for c in range(columns):
-                    mean[c] += row[c]
-        for c in range(columns):
-            mean[c] /= np.float32(count)
-        for i, voxel in enumerate(voxels[p]):
-            row, block = rows[max(voxel, 0)], blocks[p, i]
-            keep = np.float32(voxel >= 0)
-            for c in range(columns):
-                block[c] = keep * (row[c] - mean[c])
+            count += np.float32(voxel >= 0)
+        for c in range(columns if columns < LANES else 0):
+            for voxel in voxels[p]:
+                means[p, 0, c] += rows[voxel, c] if voxel >= 0 else 0
+            means[p, 0, c] /= count
+            for i, voxel in enumerate(voxels[p]):
+                blocks[p, i, c] = rows[voxel, c] - means[p, 0, c] if voxel >= 0 else 0
+        for first in range(0, columns if columns >= LANES else 0, LANES):
+            c, mean = min(first, columns - LANES), splat(0)  # the last vector may overlap
+            for voxel in voxels[p]:
+                if voxel >= 0:
+                    mean += load(rows, voxel * columns + c)
+            mean /= count
+            store(means, p * columns + c, mean)
+            for i, voxel in enumerate(voxels[p]):
+                value = load(rows, voxel * columns + c) - mean if voxel >= 0 else splat(0)
+                store(blocks, (p * size + i) * columns + c, value)
 
 
 @kernel
 def _scatter(
     sums: np.ndarray, voxels: np.ndarray, blocks: np.ndarray, means: np.ndarray, weights: np.ndarray
 ) -> None:
-    columns = blocks.shape[2]
+    size, columns = blocks.shape[1:]
+    in_vectors = columns - columns % LANES
     for p in range(len(voxels)):
-        mean, weight = means[p, 0], weights[p]
+        weight = weights[p]
         for i, voxel in enumerate(voxels[p]):
-            if voxel >= 0:
-                total, block = sums[voxel], blocks[p, i]
-                for c in range(columns):
-                    total[c] += weight * (block[c] + mean[c])
-                total[columns] += weight
+            if voxel < 0:
+                continue
+            for c in range(0, in_vectors, LANES):
+                at = voxel * (columns + 1) + c
+                value = load(blocks, (p * size + i) * columns + c) + load(means, p * columns + c)
+                store(sums, at, load(sums, at) + value * weight)
+            for c in range(in_vectors, columns):
+                sums[voxel, c] += weight * (blocks[p, i, c] + means[p, 0, c])
+            sums[voxel, columns] += weight
 
 
-def gather(
-    series: np.ndarray, voxels: np.ndarray, columns: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
+def gather(series: np.ndarray, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centred patches (B, n, columns) and their means (B, 1, columns).
 
     ``voxels`` (B, n) are flat indices; −1 stands for a voxel without data, whose row is zero.
     """
-    columns = columns or series.shape[-1]
+    columns = series.shape[-1]
     blocks = np.empty((*voxels.shape, columns), np.float32)
     means = np.zeros((len(voxels), 1, columns), np.float32)
     _gather(series.reshape(-1, series.shape[-1]), voxels, blocks, means)
@@ -87,7 +96,8 @@ class Filtered:
 
 
 @lru_cache(256)
-def _box_offsets(size: Size, shape: Size) -> np.ndarray:
+def box_offsets(size: Size, shape: Size) -> np.ndarray:
+    """The flat steps from a box's corner to each of its voxels, in an image of this shape."""
     return np.ravel_multi_index(tuple(np.indices(size)), shape).ravel()
 
 
@@ -117,7 +127,7 @@ class Block:
     @property
     def offsets(self) -> np.ndarray:
         """The flat steps, within the region, from a patch's corner to each of its voxels."""
-        return _box_offsets(self.size, self.shape)
+        return box_offsets(self.size, self.shape)
 
     def add_up(
         self, filtered: Callable[[np.ndarray], Filtered], valid: np.ndarray, columns: int
@@ -142,13 +152,20 @@ class Patches:
 
     def __init__(self, valid: np.ndarray, size: Size, stride: int) -> None:
         self.valid, self.size = valid, size
-        starts, occupied = [], valid
-        for axis, (length, side) in enumerate(zip(valid.shape, size, strict=True)):
-            starts.append(np.r_[: length - side : min(stride, side), length - side])
-            occupied = np.any([occupied.take(starts[-1] + k, axis) for k in range(side)], axis=0)
-        self.starts, self.occupied = starts, occupied
-        self.corners = np.ravel_multi_index(np.ix_(*starts), valid.shape)[occupied]
-        self.offsets = _box_offsets(size, valid.shape)
+        edges = zip(valid.shape, size, strict=True)
+        self.starts = [np.r_[: n - side : min(stride, side), n - side] for n, side in edges]
+        self.occupied = self._totals(valid)  # a sum of booleans is their "or"
+        self.corners = np.ravel_multi_index(np.ix_(*self.starts), valid.shape)[self.occupied]
+        self.offsets = box_offsets(size, valid.shape)
+
+    def _totals(self, values: np.ndarray) -> np.ndarray:
+        for axis, (starts, side) in enumerate(zip(self.starts, self.size, strict=True)):
+            values = reduce(np.add, (values.take(starts + k, axis) for k in range(side)))
+        return values
+
+    def count(self, voxels: np.ndarray) -> np.ndarray:
+        """How many of the chosen voxels (X, Y, Z) each patch holds."""
+        return self._totals(voxels.astype(np.int16))[self.occupied]
 
     def voxels(self, corners: np.ndarray) -> np.ndarray:
         """The patches with these flat corners, as ``gather`` takes them."""
@@ -183,12 +200,14 @@ class Patches:
 def _averages(sums: np.ndarray) -> np.ndarray:
     columns = sums.shape[2] - 1
     result = np.empty((*sums.shape[:2], columns), np.float32)
-    for y in range(sums.shape[0]):
-        for z in range(sums.shape[1]):
-            row, target = sums[y, z], result[y, z]
-            scale = np.float32(1) / max(row[columns], np.float32(1e-30))
-            for c in range(columns):
-                target[c] = row[c] * scale
+    rows, averages = sums.reshape(-1, columns + 1), result.reshape(-1, columns)
+    in_vectors = columns - columns % LANES
+    for i in range(len(rows)):
+        scale = np.float32(1) / max(rows[i, columns], np.float32(1e-30))
+        for c in range(0, in_vectors, LANES):
+            store(averages, i * columns + c, load(rows, i * (columns + 1) + c) * scale)
+        for c in range(in_vectors, columns):
+            averages[i, c] = rows[i, c] * scale
     return result
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-_MOST_VOXELS = 50_000  # a mean over so many is good to half a percent of their spread
+_MOST_VOXELS = 25_000  # a mean over so many is good to 0.6% of their spread
 _MOST_VALUES = 2_500_000  # so that a long series is sampled no slower than a short one
 MAD_TO_SD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmrinoise.core.bands import Band, find_bands
-from dmrinoise.core.samples import sample_rows
+from dmrinoise.core.samples import sample_rows, sample_voxels
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 
@@ -66,14 +66,15 @@ class Scan:
         self.usable = self.complete if mostly_complete else self.valid
         mean = self.data.reshape(-1, volumes) @ np.full(volumes, 1 / volumes, np.float32)
         self.brightness = mean.reshape(self.valid.shape)
+        self._some_brightnesses = mean[sample_voxels(self.usable, 1)]
         self.bright = self.brightest(_BRIGHT_SHARE)
         self.tissue = self.usable & (self.brightness > self.brightness[self.bright].mean() / 2)
         self.levels = sample_rows(self.data, self.bright).mean(0)
         self.bands: list[Band] = find_bands(self.scheme, self.levels)
 
     def brightest(self, share: float) -> np.ndarray:
-        """(X, Y, Z) this share of the usable voxels."""
-        least = np.quantile(self.brightness[self.usable], 1 - share)
+        """(X, Y, Z) about this share of the usable voxels."""
+        least = np.quantile(self._some_brightnesses, 1 - share)
         return self.usable & (self.brightness >= least)
 
     @property

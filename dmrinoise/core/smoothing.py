@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -23,11 +24,15 @@ def interpolate(field: np.ndarray, centres: list[np.ndarray], shape: tuple[int, 
     Further axes of ``field`` are carried along.
     """
     for axis, (known, length) in enumerate(zip(centres, shape, strict=True)):
+        if np.array_equal(known, np.arange(length)):
+            continue
         position = np.interp(np.arange(length), known, np.arange(len(known)))
         below = position.astype(int)
         share = (position - below).astype(field.dtype).reshape(-1, *[1] * (field.ndim - axis - 1))
         low, high = field.take(below, axis), field.take(below + 1, axis, mode="clip")
-        field = (1 - share) * low + share * high
+        low *= 1 - share
+        high *= share
+        field = np.add(low, high, out=low)
     return field
 
 
@@ -75,13 +80,20 @@ def blur(field: np.ndarray, width: float) -> np.ndarray:
     return field
 
 
+def _blur_far(field: np.ndarray, width: float) -> np.ndarray:
+    total, share = blur(field.astype(float), width), 1.0
+    while width <= _WIDE_ENOUGH * max(field.shape):
+        width, share = _WIDER_BY * width, share / _FAINTER_BY
+        total += share * blur(field, width)
+    return total
+
+
+def weighted_blurrer(weights: np.ndarray, width: float) -> Callable[[np.ndarray], np.ndarray]:
+    """``weighted_blur`` as a function of the values alone."""
+    weight = _blur_far(weights, width)
+    return lambda values: _blur_far(np.where(weights > 0, values, 0) * weights, width) / weight
+
+
 def weighted_blur(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
     """A weighted local mean that reaches further wherever the weights nearby give out."""
-    total, weight = np.zeros(values.shape), np.zeros(values.shape)
-    weighted, share = np.where(weights > 0, values, 0) * weights, 1.0
-    while True:
-        total += share * blur(weighted, width)
-        weight += share * blur(weights, width)
-        if width > _WIDE_ENOUGH * max(values.shape):
-            return total / weight
-        width, share = _WIDER_BY * width, share / _FAINTER_BY
+    return weighted_blurrer(weights, width)(values)

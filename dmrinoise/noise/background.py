@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
+from dmrinoise.core.samples import sample_voxels
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.smoothing import blur
 from dmrinoise.noise.chi import noise_floor
@@ -31,6 +33,20 @@ def has_contrast(levels: np.ndarray) -> bool:
     return bool(levels.max() > _CONTRAST * levels.min() > 0)
 
 
+@kernel
+def _scores(rows: np.ndarray, contrast: np.ndarray) -> np.ndarray:
+    """Each voxel's samples along the unit vector ``contrast``, over their standard deviation."""
+    scores, volumes = np.zeros(len(rows), np.float32), rows.shape[1]
+    for i in range(len(rows)):
+        row, along, total, squares = rows[i], 0.0, 0.0, 0.0
+        for v in range(volumes):
+            value = np.float64(row[v])
+            along, total, squares = along + value * contrast[v], total + value, squares + value**2
+        variance = max((squares - total**2 / volumes), 1e-12 * squares) / volumes
+        scores[i] = along / np.sqrt(variance) if variance else 0
+    return scores
+
+
 def find_air(scan: Scan, job: Job) -> np.ndarray:
     """Voxels of pure noise; none at all if they are too few to be the background.
 
@@ -42,15 +58,16 @@ def find_air(scan: Scan, job: Job) -> np.ndarray:
     contrast = (levels - levels.mean()) / max(levels.std(), 1e-30) / len(levels) ** 0.5
 
     def score(plane: np.ndarray) -> np.ndarray:
-        rows = plane / np.maximum(np.abs(plane).max(-1, keepdims=True), np.float32(1e-30))
-        return rows @ contrast.astype(np.float32) / np.maximum(rows.std(-1), np.float32(1e-6))
+        return _scores(plane.reshape(-1, len(levels)), contrast).reshape(plane.shape[:2])
 
-    reach = blur(np.ones(scan.valid.shape, np.float32), 1)
-    air = blur(scan.complete.astype(np.float32), 1) > _WHOLE * reach
+    signs = np.stack(job.map(score, scan.data)) if has_contrast(levels) else brightness
+    maps = np.ones(scan.valid.shape, np.float32), scan.complete.astype(np.float32), signs
+    reach, whole, signs = job.map(lambda values: blur(values, 1), maps)
+    air = whole > _WHOLE * reach
     if has_contrast(levels):
-        air &= np.abs(blur(np.stack(job.map(score, scan.data)), 1)) < _HIGHEST_SCORE * reach
+        air &= np.abs(signs) < _HIGHEST_SCORE * reach
     else:
-        air &= blur(brightness, 1) < _DARKNESS * levels.mean() * reach
+        air &= signs < _DARKNESS * levels.mean() * reach
     air &= brightness < _BELOW_TISSUE * levels.mean()
     enough = air.sum() >= max(_LEAST_SHARE * scan.valid.sum(), _FEWEST_VOXELS)
     return air & (enough and not _is_painted(brightness, air))
@@ -58,7 +75,8 @@ def find_air(scan: Scan, job: Job) -> np.ndarray:
 
 def _is_painted(brightness: np.ndarray, air: np.ndarray) -> bool:
     """Whether most of the air equals its neighbours in a plane, as a filled-in background does."""
-    equal = sum(brightness[air] == np.roll(brightness, 1, axis)[air] for axis in range(3))
+    some = sample_voxels(air, 1)
+    equal = sum(brightness.take(some) == np.roll(brightness, 1, a).take(some) for a in range(3))
     return bool(np.median(equal) >= 2 + (min(air.shape) == 1))
 
 

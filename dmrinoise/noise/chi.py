@@ -99,14 +99,15 @@ class LevelCurve:
 
 
 @lru_cache(64)
-def _variance_by_mean(coils: float) -> LevelCurve:
+def variance_by_mean(coils: float) -> LevelCurve:
+    """ξ as a curve of the expected magnitude, for so many coils."""
     share, variance = (column[:0:-1] for column in _variance_by_noise_share(coils))
     return LevelCurve(np.sqrt(2 * coils / share - variance), variance, limit=1)
 
 
 def variance_at_mean(mean: ArrayLike, coils: float) -> np.ndarray:
     """ξ, as float32, of the signal whose expected magnitude is ``mean``."""
-    return _variance_by_mean(coils)(mean) if coils else np.ones(np.shape(mean), np.float32)
+    return variance_by_mean(coils)(mean) if coils else np.ones(np.shape(mean), np.float32)
 
 
 def signal_from_mean(mean: ArrayLike, coils: float) -> np.ndarray:

@@ -52,8 +52,8 @@ def measure_in_tissue(
     noise floor show only the correlation's square.
     """
     patches = Patches(voxels, box(voxels.shape, _SIDE), stride=3)
-    corners = patches.corners[:: -(-len(patches.corners) // (_CANDIDATES * _MOST_PATCHES))]
-    filled = (patches.voxels(corners) >= 0).sum(1)
+    every = -(-len(patches.corners) // (_CANDIDATES * _MOST_PATCHES))
+    corners, filled = patches.corners[::every], patches.count(voxels)[::every]
     fullest = np.argsort(-filled, kind="stable")[: min(-(-len(corners) // 3), _MOST_PATCHES)]
 
     def decompose(batch: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -64,13 +64,15 @@ def measure_in_tissue(
         blocks /= unit[:, None, None]
         values, axes = principal_axes(blocks)
         darkest = means[:, 0, order[-max(len(order) // 4, 1) :]].mean(1)
-        return values, blocks @ axes.transpose(0, 2, 1), indices, unit, darkest
+        shape = len(batch), *patches.size
+        scores = (blocks @ axes.transpose(0, 2, 1)).reshape(*shape, -1)
+        return values, _lagged(scores, (indices >= 0).reshape(shape)), indices, unit, darkest
 
     batches = np.array_split(corners[fullest], -(-len(fullest) // _PATCHES_IN_A_TASK))
     parts = zip(*job.map(decompose, batches), strict=True)
-    values, scores, indices, unit, darkest = map(np.concatenate, parts)
+    values, covariances, indices, unit, darkest = map(np.concatenate, parts)
     present = indices >= 0
-    shape, correlation = (len(values), *patches.size), WHITE
+    correlation = WHITE
     for _ in range(3):  # the rank depends on the correlation, and the correlation on the rank
         inflation = mean_inflation(correlation, patches.size)
         rank, variance = split_spectrum(
@@ -81,8 +83,10 @@ def measure_in_tissue(
             inflation=inflation,
             estimator="median",
         )
-        noise = scores * (np.arange(values.shape[1]) >= rank[:, None])[:, None]
-        measured = _lagged(noise.reshape(*shape, -1), present.reshape(shape))
+        is_noise = np.arange(values.shape[1]) >= rank[:, None]
+        measured = np.einsum("balc,bc->bal", covariances, is_noise)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            measured /= measured[..., :1].copy()
         measured += (1 - measured) * (inflation / present.sum(1))[:, None, None]  # for the centring
         correlation = np.ma.median(np.ma.masked_invalid(measured), axis=0).filled(0)
         correlation = np.c_[np.ones(3), correlation[:, 1:].clip(-_HIGHEST, _HIGHEST).round(3)]
@@ -91,18 +95,17 @@ def measure_in_tissue(
     return TissueNoise(correlation, indices.max(1), spreads, faintest)
 
 
-def _lagged(noise: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """(B, 3, LAGS) correlations within centred patches; NaN where a lag does not occur."""
-    result = np.full((len(noise), 3, LAGS), np.nan)
-    count = present.sum((1, 2, 3))
-    variance = (noise**2).sum((1, 2, 3, 4)) / count
+def _lagged(scores: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """(B, 3, LAGS, components) covariances within centred patches; NaN where a lag is absent."""
+    result = np.full((len(scores), 3, LAGS, scores.shape[-1]), np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         for axis in range(3):
-            values, there = np.moveaxis(noise, axis + 1, 1), np.moveaxis(present, axis + 1, 1)
-            for lag in range(1, min(LAGS, values.shape[1] - 1)):
-                pairs = (there[:, lag:] & there[:, :-lag]).sum((1, 2, 3))
-                products = np.einsum("bijkc,bijkc->b", values[:, lag:], values[:, :-lag])
-                result[:, axis, lag] = products / pairs / variance
+            values, there = np.moveaxis(scores, axis + 1, 1), np.moveaxis(present, axis + 1, 1)
+            length = values.shape[1]
+            for lag in range(max(min(LAGS, length - 1), 1)):
+                pairs = (there[:, lag:] & there[:, : length - lag]).sum((1, 2, 3))
+                products = np.einsum("bijkc,bijkc->bc", values[:, lag:], values[:, : length - lag])
+                result[:, axis, lag] = products / pairs[:, None]
     return result
 
 

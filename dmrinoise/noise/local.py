@@ -7,6 +7,7 @@ samples' levels are distributed. σ is then the smooth map that explains the spr
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -16,8 +17,8 @@ from dmrinoise.core.eigen import principal_axes
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
 from dmrinoise.core.patches import Patches, box, gather
-from dmrinoise.core.smoothing import interpolate, weighted_blur
-from dmrinoise.noise.chi import magnitude_variance, noise_floor, variance_at_mean
+from dmrinoise.core.smoothing import interpolate, weighted_blur, weighted_blurrer
+from dmrinoise.noise.chi import curve_at, magnitude_variance, variance_at_mean, variance_by_mean
 from dmrinoise.noise.correlation import independent_share, mean_inflation
 from dmrinoise.noise.spectrum import split_spectrum
 
@@ -28,6 +29,7 @@ _BATCH = 128  # patches in a task
 # Voxels between patches. Overlapping ones repeat each other's samples, and pay only in a small
 # image, where they cost little: the closest stride is taken that needs so few decompositions.
 _STRIDES, _DECOMPOSITIONS = (3, 4, 5), 6000
+_EVERY = 4  # of a patch's voxels, one in so many is sampled for its level
 _BINS = 64  # of spread / level, from 0 to 1
 _SMOOTHING = (
     3.0  # in voxels. More follows the coils' pattern less closely; less leaves more scatter
@@ -46,23 +48,53 @@ _UNDER_FLOOR = 0.95  # of the floor: how far noise takes fitted levels below it
 
 @kernel
 def _histogram(
-    levels: np.ndarray, rows: np.ndarray, columns: np.ndarray, counts: np.ndarray
+    fitted: np.ndarray,
+    scales: np.ndarray,
+    means: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    counts: np.ndarray,
 ) -> None:
-    """Add each sample's weight, its row's times its column's, to the two bins around 1 / level."""
-    for p in range(len(levels)):
-        for i in range(levels.shape[1]):
-            for c in range(levels.shape[2]):
-                level, weight = levels[p, i, c], rows[p, i] * columns[p, c]
-                position = np.float32(_BINS - 1) / level if level > 1 else np.float32(_BINS - 1)
-                low = min(np.uint32(position), np.uint32(_BINS - 2))
-                upper = weight * (position - np.float32(low))
-                counts[p, low] += weight - upper
-                counts[p, low + 1] += upper
+    """Add each sample's weight, its row's times its column's, to the two bins around 1 / level.
+
+    The levels are ``fitted`` (B, voxels, volumes) times ``scales`` plus ``means`` (B, volumes).
+    """
+    positions = np.empty(fitted.shape[2], np.float32)
+    for p in range(len(fitted)):
+        scale, mean, by_column, bins = scales[p], means[p], columns[p], counts[p]
+        for i in range(fitted.shape[1]):
+            row, by_row = fitted[p, i], rows[p, i]
+            for c in range(len(row)):
+                positions[c] = np.float32(_BINS - 1) / max(
+                    row[c] * scale[c] + mean[c], np.float32(1)
+                )
+            for c in range(len(row) if by_row else 0):
+                low = min(np.uint32(positions[c]), np.uint32(_BINS - 2))
+                upper = by_row * by_column[c] * (positions[c] - np.float32(low))
+                bins[low] += by_row * by_column[c] - upper
+                bins[low + np.uint32(1)] += upper
+
+
+@kernel
+def _mean_factors(
+    shares: np.ndarray, ratios: np.ndarray, floor: float, table: np.ndarray
+) -> np.ndarray:
+    """Each patch's mean ξ, from its histogram and the ratio of its spread to σ."""
+    factors = np.zeros(len(shares), np.float32)
+    for p in range(len(shares)):
+        factors[p] = shares[p, 0]  # an infinite level, where ξ is 1
+        for b in range(1, _BINS):
+            if shares[p, b]:
+                mean = ratios[p] * np.float32(_BINS - 1) / np.float32(b)
+                # Noise takes fitted levels a little below the floor; ξ must not stop falling there.
+                below = min(max(mean / floor, np.float32(_UNDER_FLOOR)), np.float32(1))
+                factors[p] += shares[p, b] * curve_at(mean, floor, table) * below * below
+    return factors
 
 
 @dataclass
 class _GroupFit:
-    """The low-rank fit of a batch of patches. Every second voxel is enough to stand for them."""
+    """The low-rank fit of a batch of patches. Every fourth voxel is enough to stand for them."""
 
     values: np.ndarray  # (B, voxels, volumes)
     variance: np.ndarray  # (B,) of the noise
@@ -80,13 +112,8 @@ class Spreads:
 
     def variance_factor(self, sigma: np.ndarray, coils: float) -> np.ndarray:
         """The mean ξ of each patch's residual, if its noise level were ``sigma``."""
-        per_bin = (_BINS - 1) / np.arange(_BINS, dtype=np.float32).clip(0.01)
-        means = (self.spread / sigma).astype(np.float32)[:, None] * per_bin
-        # Noise takes fitted levels a little below the floor; were ξ to stop there, it would rise.
-        factors = (
-            variance_at_mean(means, coils) * (means / noise_floor(coils)).clip(_UNDER_FLOOR, 1) ** 2
-        )
-        return np.einsum("pb,pb->p", factors, self.levels)
+        curve, ratios = variance_by_mean(coils), (self.spread / sigma).astype(np.float32)
+        return _mean_factors(self.levels, ratios, curve.floor, curve.table)
 
     def is_empty(self, coils: float, air: np.ndarray) -> np.ndarray:
         """Which of the patches that lie in the ``air`` are at the floor in every volume."""
@@ -159,20 +186,23 @@ class LocalNoise:
         unit = np.maximum(unit, np.float32(1e-30))
         scales = np.ones_like(means)
         if sigma is not None:
-            levels = (blocks[:, ::4] + means) / sigma[:, None, None].astype(np.float32)
+            levels = (blocks[:, ::_EVERY] + means) / sigma[:, None, None].astype(np.float32)
             scales = np.sqrt(variance_at_mean(levels, coils).mean(1, keepdims=True))
         blocks /= unit * scales
         present = voxels >= 0
         fits = [self._fit_group(blocks.take(group, axis=2), present) for group in self._groups]
         volumes = self._groups.ravel()
         scales, means = scales[..., volumes], means[..., volumes] / unit
-        fitted = np.concatenate([fit.values for fit in fits], axis=2) * scales + means
+        fitted = np.concatenate([fit.values for fit in fits], axis=2)
         columns = np.concatenate([fit.columns for fit in fits], axis=1) / scales[:, 0] ** 2
         energy = sum(fit.variance * fit.columns.sum(1) for fit in fits)
         spread = np.sqrt(energy / columns.sum(1)).clip(1e-7).astype(np.float32)
         rows = np.sum([fit.rows for fit in fits], axis=0)
         counts = np.zeros((len(voxels), _BINS), np.float32)
-        _histogram(fitted / spread[:, None, None], rows, np.ascontiguousarray(columns), counts)
+        in_spreads = (
+            np.ascontiguousarray(each[:, 0] / spread[:, None]) for each in (scales, means)
+        )
+        _histogram(fitted, *in_spreads, rows, np.ascontiguousarray(columns), counts)
         counts[:, 0] += 1e-9
         freedom = sum(fit.rows.sum(1) * fit.columns.sum(1) for fit in fits)
         freedom *= present.mean(1) ** 2  # a patch cut short has too few voxels to trust
@@ -191,9 +221,11 @@ class LocalNoise:
         )
         most = max(rank.max(), 1)
         axes = axes[:, :most] * (np.arange(most) < rank[:, None])[..., None]
-        scores = blocks[:, ::2] @ axes.transpose(0, 2, 1)
+        scores = blocks[:, ::_EVERY] @ axes.transpose(0, 2, 1)
         leverage = (scores**2 / np.maximum(values[:, None, :most], np.float32(1e-30))).sum(2)
-        rows = ((1 - 1 / count[:, None] - leverage) * present[:, ::2]).clip(0).astype(np.float32)
+        rows = (
+            ((1 - 1 / count[:, None] - leverage) * present[:, ::_EVERY]).clip(0).astype(np.float32)
+        )
         return _GroupFit(scores @ axes, variance, rows, (1 - (axes**2).sum(1)).clip(1e-6))
 
     def fit(self, spreads: Spreads, coils: float, air: np.ndarray | None = None) -> np.ndarray:
@@ -226,31 +258,26 @@ class LocalNoise:
         grid[self.patches.occupied] = values
         return grid
 
-    def _smooth(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return weighted_blur(self._grid(values), self._grid(weights), self._width)[
-            self.patches.occupied
-        ]
+    def _smoother(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        blurred = weighted_blurrer(self._grid(weights), self._width)
+        return lambda values: blurred(self._grid(values))[self.patches.occupied]
 
     def _smooth_keeping_peaks(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Tukey's twicing: the smoothed residual is added back."""
-        smooth = np.zeros_like(values)
+        smoothed, smooth = self._smoother(weights), np.zeros_like(values)
         for _ in range(3):
-            smooth += self._smooth(values - smooth, weights)
+            smooth += smoothed(values - smooth)
         return smooth
 
     def share_of(self, voxels: np.ndarray) -> np.ndarray:
         """For each patch, the share of its voxels that are among those given."""
-        shares = []
-        for batch in np.array_split(self.patches.corners, -(-len(self.patches.corners) // 4096)):
-            indices = self.patches.voxels(batch)
-            present = indices >= 0
-            shares.append((voxels.reshape(-1)[indices] & present).sum(1) / present.sum(1))
-        return np.concatenate(shares)
+        patches = self.patches
+        return patches.count(voxels & patches.valid) / patches.count(patches.valid)
 
     def to_map(self, values: np.ndarray) -> np.ndarray:
         """Interpolate one positive value for each patch to every voxel."""
         patches, logs = self.patches, np.log(values)
-        logs += _OWN_BLUR * (logs - self._smooth(logs, np.ones(len(logs))))
+        logs += _OWN_BLUR * (logs - self._smoother(np.ones(len(logs)))(logs))
         grid = weighted_blur(self._grid(logs), patches.occupied.astype(float), _JUST_FILL)
         edges = zip(patches.starts, patches.size, strict=True)
         centres = [starts + (side - 1) / 2 for starts, side in edges]

@@ -14,7 +14,7 @@ from dmrinoise.core.components import Estimate
 from dmrinoise.core.dct import PatchTransform
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Block, Patches, box
+from dmrinoise.core.patches import Block, Patches, box, box_offsets
 from dmrinoise.core.planes import Region
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.simd import LANES, load, splat, store, sum_of
@@ -33,6 +33,7 @@ _POWER = PowerModel(own=0.3, sure=4.0, pooled=0.2, cap=20.0, prior=0.3)
 # Reference patches along each edge of a block, which is one task and has its own components.
 # Smaller blocks gain on flat phantoms only, and spend their time on their margins.
 _BLOCK = (6, 6, 6)
+_AT_ONCE = 32  # candidates that are held against the worst match so far
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,26 @@ class Matching:
 
 
 @kernel
+def _patch_levels(features: np.ndarray, offsets: np.ndarray, voxels: int) -> np.ndarray:
+    """By flat corner, each patch's sum of its first feature over √(its voxels).
+
+    The squared difference of two of these is never more than the patches' squared distance.
+    """
+    first, levels = features[:, 0].copy(), np.zeros(voxels, np.float32)
+    scale = np.float32(len(offsets) ** -0.5)
+    for offset in offsets:
+        shifted = first[offset:voxels]
+        for i in range(len(shifted)):
+            levels[i] += scale * shifted[i]
+    return levels
+
+
+@kernel
 def _find_groups(
     features: np.ndarray,
     shape: np.ndarray,
     size: np.ndarray,
+    offsets: np.ndarray,
     corners: np.ndarray,
     steps: np.ndarray,
     farthest: float,
@@ -63,44 +80,52 @@ def _find_groups(
 
     ``features`` is (voxels and spare, F). Of equal matches the earlier in ``steps`` wins.
     """
-    count, members = features.shape[1], groups.shape[1]
-    run = size[2] * count  # a patch's features lie in runs along z
-    lines = np.array(
-        [(i * shape[1] + j) * shape[2] * count for i in range(size[0]) for j in range(size[1])]
-    )
-    in_run = (np.arange(run + -run % LANES) < run).astype(np.float32)
-    patch = np.empty((len(in_run) // LANES, len(lines), LANES), np.float32)
-    best = np.empty(members, np.float32)
+    count, members, voxels = features.shape[1], groups.shape[1], shape[0] * shape[1] * shape[2]
+    levels = _patch_levels(features, offsets, voxels)
+    # A patch's features lie in runs along z, which are compared a SIMD vector at a time.
+    run, lines = size[2] * count, len(offsets) // size[2]
+    vectors = -(-run // LANES)
+    starts, in_run = np.empty(lines, np.int64), np.zeros(vectors * LANES, np.float32)
+    for line in range(lines):
+        starts[line] = offsets[line * size[2]] * count
+    for k in range(run):
+        in_run[k] = 1
+    patch = np.empty((vectors, lines, LANES), np.float32)
+    best, hopeful = np.empty(members, np.float32), np.empty(_AT_ONCE, np.int64)
     for g in range(len(corners)):
         x, y, z = corners[g, 0], corners[g, 1], corners[g, 2]
         own = (x * shape[1] + y) * shape[2] + z
         for m in range(members):
             best[m], groups[g, m] = farthest, -1
         best[0], groups[g, 0] = -1, own
-        for k in range(len(patch)):
-            for line in range(len(lines)):
-                values = load(features, own * count + lines[line] + k * LANES)
-                store(patch, (k * len(lines) + line) * LANES, values)
-        for s in range(len(steps)):
-            a, b, c = x + steps[s, 0], y + steps[s, 1], z + steps[s, 2]
-            if min(a, b, c, shape[0] - size[0] - a, shape[1] - size[1] - b) < 0:
-                continue
-            if c + size[2] > shape[2]:
-                continue
-            other, squares = (a * shape[1] + b) * shape[2] + c, splat(0)
-            for k in range(len(patch)):
-                part, first = splat(0), other * count + k * LANES
-                for line in range(len(lines)):
-                    mine = load(patch, (k * len(lines) + line) * LANES)
-                    apart = mine - load(features, first + lines[line])
-                    part += apart * apart
-                squares += part * load(in_run, k * LANES)
-            distance, m = sum_of(squares), members - 1
-            if distance < best[m]:
-                while distance < best[m - 1]:
-                    best[m], groups[g, m] = best[m - 1], groups[g, m - 1]
-                    m -= 1
-                best[m], groups[g, m] = distance, other
+        for k in range(vectors):
+            for line in range(lines):
+                values = load(features, own * count + starts[line] + k * LANES)
+                store(patch, (k * lines + line) * LANES, values)
+        for first in range(0, len(steps), _AT_ONCE):
+            # Most patches can be ruled out by their level alone.
+            found, worst = 0, best[members - 1]
+            for s in range(first, min(first + _AT_ONCE, len(steps))):
+                a, b, c = x + steps[s, 0], y + steps[s, 1], z + steps[s, 2]
+                room = min(shape[0] - size[0] - a, shape[1] - size[1] - b, shape[2] - size[2] - c)
+                if min(a, b, c, room) >= 0:
+                    hopeful[found] = other = (a * shape[1] + b) * shape[2] + c
+                    found += (levels[other] - levels[own]) ** 2 < worst
+            for other in hopeful[:found]:
+                squares = splat(0)
+                for k in range(vectors):
+                    part, at = splat(0), other * count + k * LANES
+                    for line in range(lines):
+                        mine = load(patch, (k * lines + line) * LANES)
+                        apart = mine - load(features, at + starts[line])
+                        part += apart * apart
+                    squares += part * load(in_run, k * LANES)
+                distance, m = sum_of(squares), members - 1
+                if distance < best[m]:
+                    while distance < best[m - 1]:
+                        best[m], groups[g, m] = best[m - 1], groups[g, m - 1]
+                        m -= 1
+                    best[m], groups[g, m] = distance, other
 
 
 @kernel
@@ -164,7 +189,8 @@ def find_groups(
     steps = _nearest_first(matching.radius, tuple(min(n, matching.radius + 1) for n in shape))
     groups = np.empty((len(corners), _MEMBERS), np.int64)
     farthest = min(matching.farthest * size.prod(), 1e30)
-    _find_groups(rows, np.array(shape), size, corners, steps, farthest, groups)
+    offsets = box_offsets(tuple(size.tolist()), shape)
+    _find_groups(rows, np.array(shape), size, offsets, corners, steps, farthest, groups)
     return groups
 
 

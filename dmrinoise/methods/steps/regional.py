@@ -66,16 +66,14 @@ def _regional_axes(scores: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 @kernel
 def _changes(
-    scores: np.ndarray, pilot: np.ndarray, sums: np.ndarray, axes: np.ndarray, doubt: float
+    scores: np.ndarray, pilot: np.ndarray, sums: np.ndarray, back: np.ndarray, doubt: float
 ) -> np.ndarray:
     """(voxels, columns + 1): each voxel's weighted change to its scores, and its weight.
 
-    In the block's ``axes`` the pilot gives way to the filter's ``sums``. Of the rest, it loses the
-    share doubt / (doubt + power).
+    In the block's axes the pilot gives way to the filter's ``sums``. Of the rest, it loses the
+    share doubt / (doubt + power). ``back`` holds the axes as rows, in whole SIMD vectors.
     """
     voxels, columns = scores.shape
-    back = np.zeros((LANES, columns + -columns % LANES), np.float32)
-    back[:, :columns] = axes.T
     result, mixture = np.zeros((voxels, columns + 1), np.float32), np.empty(LANES, np.float32)
     expanded = np.empty(back.shape[1], np.float32)
     for voxel in range(voxels):
@@ -116,7 +114,9 @@ def filter_blocks(
         scores = estimate.scores[block.region].copy().reshape(-1, subspace.columns)
         data = subspace.project(scan.data[block.region], axes).reshape(len(scores), -1)
         pilot = scores @ axes
-        return _changes(scores, pilot, filter_block(block, data, pilot), axes, doubt)
+        back = np.zeros((LANES, len(axes) + -len(axes) % LANES), np.float32)
+        back[:, : len(axes)] = axes.T
+        return _changes(scores, pilot, filter_block(block, data, pilot), back, doubt)
 
     def write_plane(x: int, change: np.ndarray) -> None:
         estimate.scores[x] += change

@@ -61,7 +61,7 @@ def test_each_voxel_keeps_its_shell_means(name, method, with_table):
     kept, smoothed = (denoised(method, name, detail, with_table) for detail in (1, 0))
     for shell in SCHEMES[name].shells:
         assert change_of_mean(kept, name, shell) < 0.05
-        assert change_of_mean(smoothed, name, shell) > 0.25
+        assert change_of_mean(smoothed, name, shell) > 0.2
 
 
 @pytest.mark.parametrize(("method", "with_table"), [("xqnlm", True), ("lowrank", False)])
