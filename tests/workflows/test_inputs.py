@@ -31,9 +31,13 @@ def clean(denoise):
     return cache(lambda command="xqnlm": denoise(SCAN, command=command)[0])
 
 
-def assert_same(result, expected):
-    """To a hundredth of σ, since the order of a sum may differ."""
-    np.testing.assert_allclose(result, expected, atol=0.2, rtol=0)
+def assert_same(result, expected, command="xqnlm"):
+    """To a hundredth of σ, since the order of a sum may differ, and far closer on the whole.
+
+    The weights of gtv's edges are steep, and make its guide's rounding about ten times larger.
+    """
+    np.testing.assert_allclose(result, expected, atol=0.5 if command == "gtv" else 0.2, rtol=0)
+    assert np.abs(result - expected).mean() < 0.01
 
 
 SAME = {
@@ -61,16 +65,16 @@ def test_forms_that_mean_the_same(denoise, clean, form):
 @given(exponent=st.floats(-12, 12))
 def test_scaling_the_intensities_scales_the_result(denoise, clean, command, exponent):
     scale = np.float32(10**exponent)
-    assert_same(
-        denoise(SCAN.but(data=SCAN.data * scale), command=command)[0] / scale, clean(command)
-    )
+    result = denoise(SCAN.but(data=SCAN.data * scale), command=command)[0]
+    assert_same(result / scale, clean(command), command)
 
 
 @pytest.mark.parametrize("command", ["xqnlm", "gtv", "lopdwi"])
 @settings(max_examples=4)
 @given(order=st.permutations(range(len(B0))))
 def test_reordering_the_volumes_reorders_the_result(denoise, clean, command, order):
-    assert_same(denoise(SCAN.volumes(order), command=command)[0], clean(command)[..., order])
+    result = denoise(SCAN.volumes(order), command=command)[0]
+    assert_same(result, clean(command)[..., order], command)
 
 
 @pytest.mark.parametrize("command", ["xqnlm", "gtv", "lopdwi"])

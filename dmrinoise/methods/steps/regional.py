@@ -58,7 +58,8 @@ def _variations(scores: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 def _regional_axes(scores: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """(columns, LANES): the leading components of a box of the pilot; zeros if it has no more."""
-    rows = _variations(scores.copy(), valid.copy())
+    # In float32 the level's rounding would turn the weak components, whose powers are nearly equal.
+    rows = _variations(scores.copy(), valid.copy()).astype(np.float64)
     axes = np.zeros((rows.shape[1], LANES), np.float32)
     axes[:, : len(axes)] = np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :LANES]
     return axes

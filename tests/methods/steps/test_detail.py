@@ -46,11 +46,13 @@ def denoised(method, name, detail, with_table=True):
     return function(textured_scan(name)[0], *table, detail=detail, sigma=SIGMA, coils=0)
 
 
-def change_of_mean(result, name, volumes):
+def change_of_mean(result, name, volumes, by_level=False):
     """How far the voxels' means over these volumes moved, over the noise of such a mean."""
-    noisy, _, tissue = textured_scan(name)
-    change = (result - noisy)[tissue][:, volumes].mean(1)
-    return rmse(change, 0) / (SIGMA / np.sqrt(len(volumes)))
+    noisy, truth, tissue = textured_scan(name)
+    levels, bvals = truth[tissue].mean(0), SCHEMES[name].bvals
+    weights = np.array([levels[bvals == bvals[v]].mean() if by_level else 1 for v in volumes])
+    change = (result - noisy)[tissue][:, volumes] @ weights
+    return rmse(change, 0) / (SIGMA * np.linalg.norm(weights))
 
 
 @pytest.mark.parametrize("name", ["one shell", "three shells"])
@@ -66,13 +68,13 @@ def test_each_voxel_keeps_its_shell_means(name, method, with_table):
 
 @pytest.mark.parametrize(("method", "with_table"), [("xqnlm", True), ("lowrank", False)])
 def test_on_a_grid_each_voxel_keeps_its_mean_weighted_signal(method, with_table):
-    """The bands of a grid weigh their volumes by level, so the plain mean is kept less exactly."""
+    """With a table, each b-value counts by its level."""
     weighted = np.flatnonzero(SCHEMES["grid"].is_weighted)
     kept, smoothed = (
-        change_of_mean(denoised(method, "grid", detail, with_table), "grid", weighted)
+        change_of_mean(denoised(method, "grid", detail, with_table), "grid", weighted, with_table)
         for detail in (1, 0)
     )
-    assert kept < 0.5 * smoothed
+    assert kept < 0.25 * smoothed
 
 
 @pytest.mark.parametrize("name", SCHEMES)
