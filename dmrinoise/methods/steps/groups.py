@@ -29,10 +29,10 @@ _SIDE = 3
 _STRIDE = 2
 _MEMBERS = 8
 # More power keeps more faint texture, and more noise.
-_POWER = PowerModel(own=0.3, sure=4.0, pooled=0.2, cap=20.0, prior=0.3)
+_POWER = PowerModel(own=0.2, sure=4.0, pooled=0.28, cap=20.0, prior=0.15)
 # Reference patches along each edge of a block, which is one task and has its own components.
 # Smaller blocks gain on flat phantoms only, and spend their time on their margins.
-_BLOCK = (6, 6, 6)
+_BLOCK = (5, 5, 5)
 _AT_ONCE = 32  # candidates that are held against the worst match so far
 
 

@@ -21,9 +21,11 @@ _SIDE = 4  # voxels: enough for the patch's components, few enough for them to b
 # Voxels between patches. The wider stride takes a third of the time and costs 0.1 dB, none of which
 # is left once the groups have been filtered (benchmarks/accuracy.py).
 _STRIDE_IF_LAST, _STRIDE = 2, 3
-# Set with the groups' model. The prior is negative because the first estimate has kept some of the
-# data's own noise, which is taken back this way.
-_POWER = PowerModel(own=0.4, sure=4.0, pooled=0.21, cap=20.0, prior=-0.1)
+# The prior is negative because the first estimate has kept some of the data's own noise, which is
+# taken back this way. A pilot for the groups is left more faint texture, with its noise: they can
+# remove the noise, but not bring back the texture. Both are set with the groups' model.
+_POWER_IF_LAST = PowerModel(own=0.4, sure=4.0, pooled=0.21, cap=20.0, prior=-0.1)
+_POWER = _POWER_IF_LAST._replace(own=0.5, pooled=0.6, cap=6.0)
 _BLOCK = (6, 6, 6)  # patches along each edge of a block, which has its own components
 
 
@@ -35,7 +37,7 @@ def filter_locally(
     A patch's mean has no local components, and is filtered in those of its block.
     ``last`` says that no other filter follows.
     """
-    stride = _STRIDE_IF_LAST if last else _STRIDE
+    stride, power = (_STRIDE_IF_LAST, _POWER_IF_LAST) if last else (_STRIDE, _POWER)
     patches = Patches(estimate.has_signal, box(scan.valid.shape, _SIDE), stride)
     transform = PatchTransform.of(axis_covariances(correlation, patches.size))
     variance_of_mean = transform.variance[0] / len(transform.variance)
@@ -47,7 +49,7 @@ def filter_locally(
         axes = principal_axes(pilots, noise=1)[1]
         axes = np.pad(axes, [(0, 0), (0, LANES - axes.shape[1]), (0, 0)]) if is_tiny else axes
         scores, pilot_scores = (each @ axes.transpose(0, 2, 1) for each in (blocks, pilots))
-        noise_kept = filter_patches(scores, pilot_scores, transform, _POWER)
+        noise_kept = filter_patches(scores, pilot_scores, transform, power)
         gain = pilot_means**2 / (pilot_means**2 + variance_of_mean)
         weights = (voxels >= 0).mean(1) / (1 + noise_kept + (gain**2).sum((1, 2)))
         return Filtered(np.matmul(scores, axes, out=blocks), gain * means, weights)
