@@ -17,6 +17,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from dmrinoise.cli import spare_the_garbage_collector
 from dmrinoise.cli.group import program
 
 from .pages import table
@@ -57,6 +58,7 @@ def main():
     parser.add_argument("--command", default="xqnlm")
     parser.add_argument("--where", action="store_true", help="list the functions that hold the GIL")
     arguments = parser.parse_args()
+    spare_the_garbage_collector()  # as the command does
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.nii.gz")
         command = [*arguments.command.split(), arguments.scan, str(output)]

@@ -23,6 +23,8 @@ CPU_VARIABLES = (
     "LSB_DJOB_NUMPROC",
     "OMP_NUM_THREADS",
 )
+# By default. Past this, the work that cannot be shared out is nearly all that is left.
+MOST_THREADS = 32
 _ROOT = Path("/")
 _KB, _MB, _GB = 2**10, 2**20, 2**30
 _FLOAT32, _FLOAT64 = 4, 8  # bytes
@@ -74,6 +76,11 @@ def available_cpus(environment: Mapping[str, str] = os.environ, root: Path = _RO
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     allocated = [n for name in CPU_VARIABLES if (n := _parse_limit(environment.get(name)))]
     return min([allowed or 1, *allocated[:1], *_cpu_quotas(root)])
+
+
+def default_threads(environment: Mapping[str, str] = os.environ, root: Path = _ROOT) -> int:
+    """One for each available CPU, as far as they help."""
+    return min(available_cpus(environment, root), MOST_THREADS)
 
 
 class _Limit(NamedTuple):

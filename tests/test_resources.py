@@ -7,7 +7,13 @@ import pytest
 
 from dmrinoise.core.components import most_columns
 from dmrinoise.errors import InputError
-from dmrinoise.resources import available_cpus, check_memory, memory_needed, threads_that_fit
+from dmrinoise.resources import (
+    available_cpus,
+    check_memory,
+    default_threads,
+    memory_needed,
+    threads_that_fit,
+)
 from tests.scans import needs
 
 GB = 2**30
@@ -44,6 +50,12 @@ def machine(root, cgroup, files):
 def test_threads_follow_the_allocation(tmp_path, monkeypatch, environment, cgroup, files, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
     assert available_cpus(environment, machine(tmp_path, cgroup, files)) == expected
+
+
+@pytest.mark.parametrize(("allocated", "expected"), [("12", 12), ("96", 32)])
+def test_the_default_leaves_most_of_a_large_node_alone(tmp_path, monkeypatch, allocated, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(128)), raising=False)
+    assert default_threads({"NSLOTS": allocated}, machine(tmp_path, "", {})) == expected
 
 
 @needs("taskset")

@@ -18,7 +18,7 @@ from dmrinoise.methods.base import require
 from dmrinoise.noise.model import Noise, NoiseOptions, VolumeGroup
 from dmrinoise.noise.noise_scan import NoiseScan
 from dmrinoise.noise.phase import rotate_to_real, to_polar
-from dmrinoise.resources import available_cpus
+from dmrinoise.resources import default_threads
 
 _FRAMES_TO_THE_CALLER = 4  # this generator, its context manager, the public function, the caller
 
@@ -27,7 +27,7 @@ _FRAMES_TO_THE_CALLER = 4  # this generator, its context manager, the public fun
 def running(threads: int | None, frames_between: int = 0) -> Iterator[Job]:
     """A job whose warnings become Python's, pointing at the call of the public function."""
     require(threads is None or threads >= 1, "threads", threads, "at least 1")
-    with Job(threads or available_cpus()) as job:
+    with Job(threads or default_threads()) as job:
         yield job
     for message in job.warnings:
         warnings.warn(message, stacklevel=_FRAMES_TO_THE_CALLER + frames_between)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -12,6 +14,14 @@ _BLAS_THREADS = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_ROUNDS_BETWEEN_FULL_COLLECTIONS = 1000  # Python's own is 10
+
+
+def spare_the_garbage_collector() -> None:
+    """numba makes so many objects that a look at all of them stops every thread for 50 ms."""
+    youngest, middle, _ = gc.get_threshold()
+    gc.set_threshold(youngest, middle, _ROUNDS_BETWEEN_FULL_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def main() -> None:
@@ -19,6 +29,7 @@ def main() -> None:
     from dmrinoise.cli import signals
 
     signals.install()
+    spare_the_garbage_collector()
     # Our own threads call BLAS. Left alone, it starts one more for each core of the node.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
     if isinstance(sys.stdout, io.TextIOWrapper):  # a locale may have no σ

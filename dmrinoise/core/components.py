@@ -143,12 +143,13 @@ class Subspace:
         """Whether some components found no room, so that ``expand`` has a use for the data."""
         return self._surplus is not None
 
-    def project(self, values: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
-        """The scores (..., columns) of values (..., V), or their scores on some mixtures of the
-        columns, ``axes`` (columns, mixtures)."""
-        if self.basis is None:
-            return values if axes is None else times(values, axes)
-        return times(values, self.basis if axes is None else self.basis @ axes)
+    def project(self, values: np.ndarray) -> np.ndarray:
+        """The scores (..., columns) of values (..., V)."""
+        return values if self.basis is None else times(values, self.basis)
+
+    def over_volumes(self, axes: np.ndarray) -> np.ndarray:
+        """Mixtures of the columns (columns, mixtures) as mixtures of the volumes (V, mixtures)."""
+        return axes if self.basis is None else self.basis @ axes
 
     def expand(self, scores: np.ndarray, data: np.ndarray | None = None) -> np.ndarray:
         """The values (..., V) that these scores stand for. Given the ``data`` that they were made
@@ -165,6 +166,7 @@ class Estimate:
     """An estimate of a scan's signal in units of σ, which one filter after another improves.
 
     scores: (X, Y, Z, columns) in the subspace; zero at first, and where the scan has no data.
+    planes: the memory of the scores in C order, with each plane at the start of a row.
     has_signal: (X, Y, Z) the voxels that are not plain air, which needs no further filter.
     """
 
@@ -172,11 +174,11 @@ class Estimate:
         self.subspace, self.has_signal = subspace, valid.copy()
         # Each plane has room for any subspace. The system lends memory only once it is written to.
         room = valid[0].size * most_columns(subspace.volumes)
-        self._room = np.zeros((len(valid), room), np.float32)
+        self.planes = np.zeros((len(valid), room), np.float32)
         self.scores = self._laid_out(subspace.columns)
 
     def _laid_out(self, columns: int) -> np.ndarray:
-        used = self._room[:, : self.has_signal[0].size * columns]
+        used = self.planes[:, : self.has_signal[0].size * columns]
         return used.reshape(*self.has_signal.shape, columns)
 
     def rows(self, voxels: np.ndarray) -> np.ndarray:

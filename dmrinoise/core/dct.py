@@ -5,7 +5,6 @@ It works in place, on sixteen columns at once. Both transforms are orthonormal.
 
 from __future__ import annotations
 
-import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -49,16 +48,17 @@ class PatchTransform(NamedTuple):
         variance = reduce(np.kron, variances).clip(_LEAST_VARIANCE).astype(np.float32)
         return cls(np.array(size, np.int64), matrices, lines, variance)
 
-    def workspace(self, members: int) -> np.ndarray:
-        """Room for data, pilot and scratch: (3, members, voxels + 1, LANES).
 
-        The spare row keeps the patches from falling on the same cache sets.
-        """
-        shape = 3, members, len(self.variance) + 1, LANES
-        size = math.prod(shape)
-        room = np.zeros(size + LANES, np.float32)
-        first = -(room.ctypes.data // room.itemsize) % LANES  # so no vector spans two cache lines
-        return room[first : first + size].reshape(shape)
+@kernel
+def workspace(members: int, voxels: int) -> np.ndarray:
+    """Room for a group's data, pilot and scratch: (3, members, voxels + 1, LANES).
+
+    The spare row keeps the patches from falling on the same cache sets.
+    """
+    size = 3 * members * (voxels + 1) * LANES
+    room = np.zeros(size + LANES, np.float32)
+    first = -np.int64(room.ctypes.data // room.itemsize) % LANES  # no vector spans two cache lines
+    return room[first : first + size].reshape(3, members, voxels + 1, LANES)
 
 
 def cosines(length: int) -> np.ndarray:

@@ -44,22 +44,27 @@ class _Turns:
     """Which commits are over. Tasks start in order and wait only for earlier ones: none hangs."""
 
     def __init__(self, count: int) -> None:
-        self._over, self._abandoned = [Event() for _ in range(count)], False
+        self._over, self._abandoned = [False] * count, False
+        self._awaited: dict[int, Event] = {}  # few tasks ever have to wait
 
     def wait_for(self, earlier: Iterable[int]) -> bool:
         """Returns False if the work was abandoned meanwhile."""
         for index in earlier:
-            if not self._over[index].is_set():
-                self._over[index].wait()
+            if not self._over[index]:
+                event = self._awaited.setdefault(index, Event())
+                if not self._over[index]:  # or it may have ended before the event was there
+                    event.wait()
         return not self._abandoned
 
     def finish(self, index: int) -> None:
-        self._over[index].set()
+        self._over[index] = True
+        if event := self._awaited.get(index):
+            event.set()
 
     def abandon(self) -> None:
         self._abandoned = True
-        for event in self._over:
-            event.set()
+        for index in range(len(self._over)):
+            self.finish(index)
 
 
 class Job:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, reduce
+from itertools import repeat
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dmrinoise.core.planes import PlaneWriter, Region, add_boxes
 from dmrinoise.core.simd import LANES, load, splat, store
 
 Size = tuple[int, ...]
-_BATCH = 128  # eight rounds of the eigensolver, and small enough to stay in cache
+_BATCH = 256  # patches. Fewer spend more time in Python, and more fall out of the cache
 
 
 @kernel
@@ -106,23 +107,25 @@ def _valid_voxels(valid: np.ndarray, corners: np.ndarray, offsets: np.ndarray) -
     return np.where(valid.reshape(-1)[voxels], voxels, -1)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, slots=True)
 class Block:
     """Neighbouring patches that make one task, and the part of the image that they need.
 
+    bounds: (2, 3) that region's first voxel, and the one past its last.
+    core: (2, 3) the same for the part that the patches span, without the region's margin.
     corners: (patches, 3) each patch's first voxel, counted from the region's.
-    size: the patches' edges.
-    core: the part of the image that the patches span, which is the region without its margin.
+    size, shape: the edges of a patch, and of the region.
     """
 
-    region: Region
+    bounds: np.ndarray
+    core: np.ndarray
     corners: np.ndarray
     size: Size
-    core: Region
+    shape: Size
 
     @property
-    def shape(self) -> Size:
-        return tuple(part.stop - part.start for part in self.region)
+    def region(self) -> Region:
+        return tuple(map(slice, *self.bounds.tolist()))
 
     @property
     def offsets(self) -> np.ndarray:
@@ -155,7 +158,8 @@ class Patches:
         edges = zip(valid.shape, size, strict=True)
         self.starts = [np.r_[: n - side : min(stride, side), n - side] for n, side in edges]
         self.occupied = self._totals(valid)  # a sum of booleans is their "or"
-        self.corners = np.ravel_multi_index(np.ix_(*self.starts), valid.shape)[self.occupied]
+        corners = np.asarray(np.ravel_multi_index(np.ix_(*self.starts), valid.shape))
+        self.corners = corners[self.occupied]
         self.offsets = box_offsets(size, valid.shape)
 
     def _totals(self, values: np.ndarray) -> np.ndarray:
@@ -187,13 +191,12 @@ class Patches:
         begins = np.stack([starts[at] for starts, at in zip(self.starts, cell.T, strict=True)], 1)
         ends = np.maximum.reduceat(corners, firsts) + self.size
         lows, highs = (begins - margin).clip(0), np.minimum(ends + margin, self.valid.shape)
-        bounds = np.stack([lows, highs, begins, ends], 1).tolist()
-        return [
-            Block(tuple(map(slice, low, high)), own - low, self.size, tuple(map(slice, begin, end)))
-            for own, (low, high, begin, end) in zip(
-                np.split(corners, firsts[1:]), bounds, strict=True
-            )
-        ]
+        bounds, cores = np.stack([lows, highs], 1), np.stack([begins, ends], 1)
+        lasts = np.append(firsts[1:], len(corners))
+        corners -= np.repeat(lows, lasts - firsts, axis=0)
+        own = (corners[first:last] for first, last in zip(firsts, lasts, strict=True))
+        shapes = map(tuple, (highs - lows).tolist())
+        return list(map(Block, bounds, cores, own, repeat(self.size), shapes))
 
 
 @kernel
@@ -231,4 +234,5 @@ def average_blocks(
     def average(x: int, sums: np.ndarray) -> None:
         write_plane(x, _averages(sums))
 
-    add_boxes([block.region for block in blocks], contribution, shape, average, job, stage)
+    bounds = np.array([block.bounds for block in blocks])
+    add_boxes(bounds, contribution, shape, average, job, stage)

@@ -6,9 +6,9 @@ others are added side by side, and so are the finished planes written: nothing w
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from threading import Lock
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ Region = tuple[slice, ...]
 PlaneWriter = Callable[[int, np.ndarray], None]
 
 
-@dataclass(frozen=True)
-class _Step:
+class _Step(NamedTuple):
     """Adding a box, or writing a plane, and the earlier steps that must be over by then."""
 
     is_box: bool
@@ -37,16 +36,15 @@ class _Schedule:
     depth: the planes that are held at once. Plane x takes over the room of plane x − depth.
     """
 
-    def __init__(self, regions: Sequence[Region], planes: int) -> None:
-        self._low = np.array([[part.start for part in region] for region in regions])
-        self._high = np.array([[part.stop for part in region] for region in regions])
+    def __init__(self, bounds: np.ndarray, planes: int) -> None:
+        self._low, self._high = bounds[:, 0], bounds[:, 1]
         ranks = [np.unique(starts, return_inverse=True)[1] for starts in self._low.T]
         order = np.lexsort((ranks[2] % 2, ranks[1] % 2, ranks[0]))
         slabs = np.split(order, np.flatnonzero(np.diff(ranks[0][order])) + 1)
         starts = [int(self._low[slab[0], 0]) for slab in slabs]
         self.depth = min(2 * int((self._high - self._low)[:, 0].max()), planes)
         self.steps: list[_Step] = []
-        self._step_of_box = np.full(len(regions), -1)
+        self._step_of_box = np.full(len(bounds), -1)
         self._step_of_plane: list[int] = []
         for slab, start in zip(slabs, starts, strict=True):
             self._write_planes_before(int(self._high[slab, 0].max()) - self.depth)
@@ -67,8 +65,10 @@ class _Schedule:
             (self._step_of_box >= 0) & (self._high[:, 0] > self._low[boxes[0], 0])
         )
         low, high, steps = self._low[boxes, None], self._high[boxes, None], self._step_of_box[near]
-        waits = ((low < self._high[near]) & (self._low[near] < high)).all(2)
-        waits &= steps < self._step_of_box[boxes, None]
+        waits = steps < self._step_of_box[boxes, None]
+        for axis in range(3):
+            waits &= low[..., axis] < self._high[near, axis]
+            waits &= self._low[near, axis] < high[..., axis]
         vacating = self._vacating(range(low[0, 0, 0], high[:, 0, 0].max()))
         for box, row in zip(boxes.tolist(), waits, strict=True):
             self.steps.append(_Step(True, box, steps[row].tolist() + vacating))
@@ -93,37 +93,38 @@ def _add_to_ring(ring: np.ndarray, values: np.ndarray, x: int, y: int, z: int) -
 
 
 def add_boxes(
-    regions: Sequence[Region],
+    bounds: np.ndarray,
     contribution: Callable[[int], np.ndarray],
     shape: tuple[int, ...],
     write_plane: PlaneWriter,
     job: Job,
     stage: str | None = None,
 ) -> None:
-    """Add up ``contribution(i)``, a C-ordered float32 (x, y, z, channels) over ``regions[i]``.
+    """Add up ``contribution(i)``, a C-ordered float32 (x, y, z, channels) over box i.
 
+    ``bounds`` (boxes, 2, 3) holds each box's first voxel, and the one past its last.
     Each plane that a box covers goes to ``write_plane`` once all of those boxes are in. So that may
-    overwrite what the boxes read, if they read within their regions. It is called on any thread.
+    overwrite what the boxes read, if they read within their bounds. It is called on any thread.
     """
-    if not regions:
+    if not len(bounds):
         return
-    schedule, allocating = _Schedule(regions, shape[0]), Lock()
-    covered = np.zeros(shape[0], bool)
+    schedule, allocating, corners = _Schedule(bounds, shape[0]), Lock(), bounds[:, 0].tolist()
+    begun, ended = (np.bincount(xs, minlength=shape[0] + 1).cumsum() for xs in bounds[..., 0].T)
+    covered = begun > ended
     ring: list[np.ndarray] = []  # made by the first box, which tells the number of channels
 
-    def add(region: Region, values: np.ndarray) -> None:
+    def add(number: int, values: np.ndarray) -> None:
         with allocating:
             if not ring:
                 ring.append(np.zeros((schedule.depth, *shape[1:3], values.shape[3]), np.float32))
-        _add_to_ring(ring[0], values, region[0].start, region[1].start, region[2].start)
-        covered[region[0]] = True
+        _add_to_ring(ring[0], values, *corners[number])
 
     def compute(step: _Step) -> np.ndarray | None:
         return contribution(step.number) if step.is_box else None
 
     def commit(step: _Step, values: np.ndarray | None) -> None:
         if values is not None:
-            add(regions[step.number], values)
+            add(step.number, values)
         elif covered[step.number]:
             plane = ring[0][step.number % schedule.depth]
             write_plane(step.number, plane)

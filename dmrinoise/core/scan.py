@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmrinoise.core.bands import Band, find_bands
+from dmrinoise.core.job import Job
 from dmrinoise.core.samples import sample_rows, sample_voxels
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
@@ -40,6 +41,7 @@ class Scan:
     complete: (X, Y, Z) the valid voxels in which no sample had to be filled in.
     numbers: (V,) each volume's number in the whole series, of which some may have been set aside.
     dropouts: the slices that are known to have lost signal.
+    job: the threads on which what follows is worked out.
 
     These describe the values that it was made with, and do not follow later changes:
 
@@ -57,6 +59,7 @@ class Scan:
     scheme: Scheme | None = None
     numbers: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     dropouts: tuple[Dropout, ...] = ()
+    job: Job = field(default_factory=Job)
 
     def __post_init__(self) -> None:
         volumes = self.data.shape[-1]
@@ -64,9 +67,10 @@ class Scan:
             self.numbers = np.arange(volumes)
         mostly_complete = self.complete.sum() >= _FEWEST_COMPLETE * self.valid.sum()
         self.usable = self.complete if mostly_complete else self.valid
-        mean = self.data.reshape(-1, volumes) @ np.full(volumes, 1 / volumes, np.float32)
-        self.brightness = mean.reshape(self.valid.shape)
-        self._some_brightnesses = mean[sample_voxels(self.usable, 1)]
+        shares = np.full(volumes, 1 / volumes, np.float32)
+        means = self.job.map(lambda plane: plane.reshape(-1, volumes) @ shares, self.data)
+        self.brightness = np.array(means).reshape(self.valid.shape)
+        self._some_brightnesses = self.brightness.take(sample_voxels(self.usable, 1))
         self.bright = self.brightest(_BRIGHT_SHARE)
         self.tissue = self.usable & (self.brightness > self.brightness[self.bright].mean() / 2)
         self.levels = sample_rows(self.data, self.bright).mean(0)

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dmrinoise.core.job import Job
 from dmrinoise.core.planes import PlaneWriter, add_boxes
@@ -32,28 +36,31 @@ class Tile:
     size: Size
     margin: Size
 
-    @property
+    @cached_property
     def _padded(self) -> Size:
         """The size with the margin, and with y rounded up to whole SIMD vectors."""
         x, y, z = self.size
         return tuple(n + 2 * m for n, m in zip((x, y + -y % LANES, z), self.margin, strict=True))
 
+    @cached_property
+    def _origin(self) -> Size:
+        """Where the margin begins, which may be before the image does."""
+        return tuple(map(operator.sub, self.start, self.margin))
+
     def region(self, shape: Size) -> tuple[slice, ...]:
         """The part of an image that the box and its margin cover."""
-        bounds = zip(np.subtract(self.start, self.margin), self._padded, shape, strict=False)
+        bounds = zip(self._origin, self._padded, shape, strict=False)
         return tuple(slice(max(low, 0), min(low + n, length)) for low, n, length in bounds)
 
-    def offsets(self, steps: Iterable[Size]) -> np.ndarray:
+    def offsets(self, steps: ArrayLike) -> np.ndarray:
         """Flat offsets of steps (x, y, z)."""
         _, y, z = self._padded
-        return np.array(list(steps), np.int64).reshape(-1, 3) @ np.array([y * z, 1, y])
+        return np.asarray(steps, np.int64).reshape(-1, 3) @ np.array([y * z, 1, y])
 
     @property
     def vectors(self) -> np.ndarray:
         """Flat positions of the SIMD vectors that cover the box."""
-        x, y, z = self.size
-        steps = np.mgrid[:x, :z, :y:LANES].reshape(3, -1).T[:, [0, 2, 1]]
-        return self.offsets(steps + self.margin)
+        return _vectors(self.size, self.margin)
 
     def own_voxels(self, length: int) -> np.ndarray:
         """One where a layout of this length lies in the box, and zero in its margin."""
@@ -65,7 +72,7 @@ class Tile:
         """An array laid out by ``cut``, seen as (x, y, z, channels) over ``region``."""
         x, y, z = self._padded
         whole = block[:, : x * y * z].reshape(-1, x, z, y).transpose(1, 3, 2, 0)
-        pairs = zip(self.region(shape), np.subtract(self.start, self.margin), strict=True)
+        pairs = zip(self.region(shape), self._origin, strict=True)
         return whole[tuple(slice(part.start - low, part.stop - low) for part, low in pairs)]
 
     def cut(self, series: np.ndarray, channels: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -75,7 +82,7 @@ class Tile:
     def lay_out(self, part: np.ndarray, shape: Size) -> np.ndarray:
         """As ``cut``, for values (x, y, z, channels) over the ``region`` of an image's shape."""
         # An odd number of cache lines per channel, or the channels would evict each other.
-        lines = -(-int(np.prod(self._padded)) // LANES) | 1
+        lines = -(-math.prod(self._padded) // LANES) | 1
         block = np.zeros((part.shape[3], lines * LANES), np.float32)
         self.view(block, shape)[...] = part
         return block
@@ -83,6 +90,13 @@ class Tile:
     def cut_map(self, values: np.ndarray) -> np.ndarray:
         """As ``cut``, for a single image (X, Y, Z)."""
         return self.cut(values[..., None])[0]
+
+
+@lru_cache(64)
+def _vectors(size: Size, margin: Size) -> np.ndarray:
+    x, y, z = size
+    steps = np.mgrid[:x, :z, :y:LANES].reshape(3, -1).T[:, [0, 2, 1]]
+    return Tile((0, 0, 0), size, margin).offsets(steps + margin)
 
 
 def steps_within(radius: int, shape: Size) -> list[Size]:
@@ -138,4 +152,6 @@ def add_tiles(
     def values(number: int) -> np.ndarray:
         return tiles[number].view(contribution(tiles[number]), shape).copy()
 
-    add_boxes([tile.region(shape) for tile in tiles], values, shape, write_plane, job, stage)
+    spans = [[(part.start, part.stop) for part in tile.region(shape)] for tile in tiles]
+    bounds = np.array(spans, int).reshape(-1, 3, 2).transpose(0, 2, 1)
+    add_boxes(bounds, values, shape, write_plane, job, stage)

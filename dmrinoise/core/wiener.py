@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrinoise.core.dct import PatchTransform, transform_group
+from dmrinoise.core.dct import PatchTransform, transform_group, workspace
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.simd import LANES, load, minimum, splat, sqrt, store, sum_of
 
@@ -99,5 +99,5 @@ def filter_patches(
     Returns the noise that each patch keeps.
     """
     kept = np.zeros(len(data), np.float32)
-    _filter_patches(transform, model, data, pilot, transform.workspace(1), kept)
+    _filter_patches(transform, model, data, pilot, workspace(1, data.shape[1]), kept)
     return kept

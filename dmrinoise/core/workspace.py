@@ -207,7 +207,7 @@ class Workspace:
 
         self._job.map(fill, range(len(data)))
         scheme = None if scheme is None else scheme.subset(volumes)
-        return Scan(data, counts < len(volumes), counts == 0, scheme, volumes)
+        return Scan(data, counts < len(volumes), counts == 0, scheme, volumes, job=self._job)
 
     def restore(self) -> np.ndarray:
         """The whole series, with the scan's present values. The scan is unusable afterwards."""

@@ -23,7 +23,7 @@ _POINTS_PER_COLUMN = 2  # at which the density is integrated
 _NEWTON_STEPS = 8  # each about doubles the correct digits
 _LEAST_RISE = 1e-3  # of the log density over a step, so that the tail beyond the table is finite
 _LEAST_MAGNITUDE = 1e-4  # in σ; it bounds the warp's logarithm
-_AT_ONCE = 2**15  # values; they stay in the cache from one pass to the next
+_AT_ONCE = 2**17  # values; they stay in the cache from one pass to the next
 _ROUNDED_ZERO = -3.0  # in σ. A stored 0 stands for some small value; its own quantile is −∞
 
 
@@ -107,7 +107,7 @@ class KoayTransform:
     def apply(self, magnitudes: np.ndarray, signal: np.ndarray) -> None:
         """Transform C-ordered float32 magnitudes in place, given their true signal η ≥ 0."""
         signal = np.ascontiguousarray(signal, np.float32).reshape(-1)
-        values, constants = magnitudes.reshape(-1), np.float32([self._knee, self._coils])
+        values, constants = magnitudes.reshape(-1), np.array([self._knee, self._coils], np.float32)
         for first in range(0, len(values), _AT_ONCE):
             part = slice(first, first + _AT_ONCE)
             warped = _warp(np.maximum(values[part], _LEAST_MAGNITUDE))  # NumPy's log is vectorised

@@ -110,15 +110,21 @@ class Spreads:
     freedom: np.ndarray  # (P,) degrees of freedom behind it
     levels: np.ndarray  # (P, bins) share of the residual by spread / fitted level
 
-    def variance_factor(self, sigma: np.ndarray, coils: float) -> np.ndarray:
+    def variance_factor(self, sigma: np.ndarray, coils: float, job: Job) -> np.ndarray:
         """The mean ξ of each patch's residual, if its noise level were ``sigma``."""
         curve, ratios = variance_by_mean(coils), (self.spread / sigma).astype(np.float32)
-        return _mean_factors(self.levels, ratios, curve.floor, curve.table)
 
-    def is_empty(self, coils: float, air: np.ndarray) -> np.ndarray:
+        def factors(some: slice) -> np.ndarray:
+            return _mean_factors(self.levels[some], ratios[some], curve.floor, curve.table)
+
+        step = -(-len(ratios) // job.threads)  # each patch's result is its own
+        parts = (slice(first, first + step) for first in range(0, len(ratios), step))
+        return np.concatenate(job.map(factors, parts))
+
+    def is_empty(self, coils: float, air: np.ndarray, job: Job) -> np.ndarray:
         """Which of the patches that lie in the ``air`` are at the floor in every volume."""
         at_floor = float(magnitude_variance(0, coils))
-        factor = self.variance_factor(self.spread / at_floor**0.5, coils)
+        factor = self.variance_factor(self.spread / at_floor**0.5, coils, job)
         return air & (factor < _AT_FLOOR * at_floor)
 
 
@@ -132,12 +138,13 @@ class LocalNoise:
         order: np.ndarray,
         correlation: np.ndarray,
         estimator: str,
+        job: Job,
     ) -> None:
         """``order`` lists the volumes from the brightest, so that every group gets each kind."""
         count = -(-len(order) // _GROUP)
         groups = order[: len(order) // count * count].reshape(-1, count).T
         self._groups = groups[:_MOST_GROUPS]
-        self._series, self._estimator = series, estimator
+        self._series, self._estimator, self._job = series, estimator, job
         work = voxels.sum() * len(self._groups)
         stride = next((s for s in _STRIDES if work <= _DECOMPOSITIONS * s**3), _STRIDES[-1])
         self._width = _SMOOTHING / stride
@@ -146,34 +153,35 @@ class LocalNoise:
         self._inflation = mean_inflation(correlation, self.patches.size)
 
     def _measure_some(
-        self, chosen: np.ndarray, sigma: np.ndarray | None, coils: float, job: Job, stage: str
+        self, chosen: np.ndarray, sigma: np.ndarray | None, coils: float, stage: str
     ) -> list[np.ndarray]:
         def task(batch: np.ndarray) -> tuple[np.ndarray, ...]:
             known = None if sigma is None else sigma[batch]
             return self._measure(self.patches.corners[batch], known, coils)
 
         batches = np.split(chosen, range(_BATCH, len(chosen), _BATCH))
-        return [np.concatenate(part) for part in zip(*job.map(task, batches, stage), strict=True)]
+        results = self._job.map(task, batches, stage)
+        return [np.concatenate(part) for part in zip(*results, strict=True)]
 
-    def measure(self, job: Job) -> Spreads:
+    def measure(self) -> Spreads:
         """Decompose every patch."""
         every = np.arange(len(self.patches.corners))
-        return Spreads(*self._measure_some(every, None, 0, job, "Measuring the noise"))
+        return Spreads(*self._measure_some(every, None, 0, "Measuring the noise"))
 
     def refine(
-        self, spreads: Spreads, sigma: np.ndarray, coils: float, air: np.ndarray, job: Job
+        self, spreads: Spreads, sigma: np.ndarray, coils: float, air: np.ndarray
     ) -> np.ndarray:
         """A better σ for each patch than the first, ``sigma``.
 
         The eigenvalues' law assumes equal noise in all volumes, and the floor upsets that where
         only some are near it. Those patches are scaled to equal noise and decomposed again.
         """
-        uneven = spreads.variance_factor(sigma, coils) < _CLEAR_OF_FLOOR
-        chosen = np.flatnonzero(uneven & ~spreads.is_empty(coils, air))
+        uneven = spreads.variance_factor(sigma, coils, self._job) < _CLEAR_OF_FLOOR
+        chosen = np.flatnonzero(uneven & ~spreads.is_empty(coils, air, self._job))
         if not len(chosen):
             return sigma
         better = deepcopy(spreads)
-        again = self._measure_some(chosen, sigma, coils, job, "Refining the noise level")
+        again = self._measure_some(chosen, sigma, coils, "Refining the noise level")
         better.spread[chosen], better.freedom[chosen], better.levels[chosen] = again
         return self.fit(better, coils, air)
 
@@ -240,11 +248,11 @@ class LocalNoise:
             return np.exp(log_sigma)
         at_floor = float(magnitude_variance(0, coils))
         highest = measured - np.log(at_floor) / 2
-        empty = False if air is None else spreads.is_empty(coils, air)
+        empty = False if air is None else spreads.is_empty(coils, air, self._job)
         for _ in range(_STEPS):
             factor, above = (
-                np.where(empty, at_floor, spreads.variance_factor(np.exp(log_sigma + step), coils))
-                for step in (0, _NUDGE)
+                np.where(empty, at_floor, spreads.variance_factor(sigma, coils, self._job))
+                for sigma in (np.exp(log_sigma), np.exp(log_sigma + _NUDGE))
             )
             response = (1 + np.log(above / factor) / (2 * _NUDGE)).clip(_LEAST_RESPONSE, 1)
             misfit = measured - log_sigma - np.log(factor) / 2

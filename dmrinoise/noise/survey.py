@@ -95,19 +95,23 @@ class Survey:
         """Whether there is air and it lies about zero, as in real-valued data."""
         return bool(self.air.any() and self.air_rows.mean() < _CENTRED * self.air_rows.std())
 
+    @cached_property
+    def _coils_of_air(self) -> float:
+        return coils.rounded(coils.coils_of_noise(self.air_rows))
+
     def coils_in_air(self) -> float | None:
         """N from the air; None without air."""
         if not self.air.any():
             return None
         if self.has_negatives and self.air_is_centred:
             return 0.0
-        return coils.rounded(coils.coils_of_noise(self.air_rows))
+        return self._coils_of_air
 
     def _local(self, estimator: str) -> tuple[LocalNoise, Spreads]:
         if estimator not in self._patches:
-            scan = self.scan
-            local = LocalNoise(scan.data, scan.usable, self._order, self.correlation, estimator)
-            self._patches[estimator] = local, local.measure(self._job)
+            data, usable = self.scan.data, self.scan.usable
+            local = LocalNoise(data, usable, self._order, self.correlation, estimator, self._job)
+            self._patches[estimator] = local, local.measure()
         return self._patches[estimator]
 
     def coils_shown(self, estimator: str) -> tuple[float, str] | None:
@@ -169,7 +173,7 @@ class Survey:
         air = local.share_of(self.air) > 0.5
         sigma = local.fit(spreads, count, air)
         if count:
-            sigma = local.refine(spreads, sigma, count, air, self._job)
+            sigma = local.refine(spreads, sigma, count, air)
         if estimator == "auto" and self.air.any():
             constant = self._piesno(count)
             tissue = local.share_of(self.scan.brightest(0.5)) > 0.5

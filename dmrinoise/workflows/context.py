@@ -49,7 +49,7 @@ class WorkflowContext:
 
     def __init__(self, command: str, options: RunOptions, reporter: Reporter) -> None:
         self.command, self.reporter = command, reporter
-        self.job = Job(options.threads or resources.available_cpus(), self._progress)
+        self.job = Job(options.threads or resources.default_threads(), self._progress)
         self.outputs = Outputs(options.force)
         self.finder = Finder()
         self._nest_steps = options.nest_steps

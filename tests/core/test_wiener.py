@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import fft
 
+from dmrinoise.core.dct import PatchTransform, workspace
 from dmrinoise.core.simd import LANES
-from dmrinoise.core.wiener import PatchTransform, PowerModel, filter_group, filter_patches
+from dmrinoise.core.wiener import PowerModel, filter_group, filter_patches
 from dmrinoise.noise.correlation import WHITE, axis_covariances
 from tests.synthetic import zero_filled_noise
 
@@ -72,7 +73,7 @@ def test_patches_against_the_slow_twin(size):
 def test_a_group_against_the_slow_twin(members, size):
     transform = PatchTransform.of(axis_covariances(SMOOTH_ALONG_Y, size))
     data, pilot = noisy_patches(members, size)
-    work = transform.workspace(8)
+    work = workspace(8, len(transform.variance))
     work[:] = 7  # as an earlier group may leave it
     used = np.s_[:members, : np.prod(size)]
     work[0][used], work[1][used] = as_rows(data), as_rows(pilot)

@@ -11,11 +11,10 @@ from functools import cache
 import numpy as np
 
 from dmrinoise.core.components import Estimate
-from dmrinoise.core.dct import PatchTransform
+from dmrinoise.core.dct import PatchTransform, workspace
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Block, Patches, box, box_offsets
-from dmrinoise.core.planes import Region
+from dmrinoise.core.patches import Block, Patches, box
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.simd import LANES, load, splat, store, sum_of
 from dmrinoise.core.tiles import steps_within
@@ -51,6 +50,21 @@ class Matching:
 
 
 @kernel
+def _rows_within(features: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """(voxels and spare, F): a box's features, with room to load a SIMD vector from the last."""
+    (x0, y0, z0), (x1, y1, z1), count = bounds[0], bounds[1], features.shape[3]
+    rows = np.zeros(((x1 - x0) * (y1 - y0) * (z1 - z0) + LANES, count), np.float32)
+    target, run = rows.reshape(-1), (z1 - z0) * count
+    for x in range(x0, x1):
+        for y in range(y0, y1):
+            source = features[x, y, z0:z1].reshape(-1)
+            for k in range(run):
+                target[k] = source[k]
+            target = target[run:]
+    return rows
+
+
+@kernel
 def _patch_levels(features: np.ndarray, offsets: np.ndarray, voxels: int) -> np.ndarray:
     """By flat corner, each patch's sum of its first feature over √(its voxels).
 
@@ -67,20 +81,22 @@ def _patch_levels(features: np.ndarray, offsets: np.ndarray, voxels: int) -> np.
 
 @kernel
 def _find_groups(
-    features: np.ndarray,
-    shape: np.ndarray,
-    size: np.ndarray,
+    all_features: np.ndarray,
+    bounds: np.ndarray,
+    size: tuple[int, ...],
     offsets: np.ndarray,
     corners: np.ndarray,
     steps: np.ndarray,
     farthest: float,
-    groups: np.ndarray,
-) -> None:
+) -> np.ndarray:
     """For each patch, the flat corners of its closest matches, itself first; −1 where none is.
 
-    ``features`` is (voxels and spare, F). Of equal matches the earlier in ``steps`` wins.
+    Of equal matches the earlier in ``steps`` wins.
     """
-    count, members, voxels = features.shape[1], groups.shape[1], shape[0] * shape[1] * shape[2]
+    features, members = _rows_within(all_features, bounds), _MEMBERS
+    shape = bounds[1, 0] - bounds[0, 0], bounds[1, 1] - bounds[0, 1], bounds[1, 2] - bounds[0, 2]
+    count, voxels = features.shape[1], shape[0] * shape[1] * shape[2]
+    groups = np.empty((len(corners), members), np.int64)
     levels = _patch_levels(features, offsets, voxels)
     # A patch's features lie in runs along z, which are compared a SIMD vector at a time.
     run, lines = size[2] * count, len(offsets) // size[2]
@@ -126,6 +142,7 @@ def _find_groups(
                         best[m], groups[g, m] = best[m - 1], groups[g, m - 1]
                         m -= 1
                     best[m], groups[g, m] = distance, other
+    return groups
 
 
 @kernel
@@ -137,14 +154,14 @@ def _filter_groups(
     offsets: np.ndarray,
     transform: PatchTransform,
     model: PowerModel,
-    work: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Add each filtered group to ``sums`` (voxels, LANES + 1), and its weight to the last column.
+) -> np.ndarray:
+    """The weighted sums (voxels, LANES + 1) of the filtered groups, with the weights last.
 
     The weight is higher the less noise the group keeps.
     A voxel without data stands in as the reference patch's mean, which adds no edge.
     """
+    work = workspace(groups.shape[1], len(offsets))
+    sums = np.zeros((len(data), LANES + 1), np.float32)
     patch = work.shape[2] * LANES
     second = work.shape[1] * patch
     for g in range(len(groups)):
@@ -170,6 +187,7 @@ def _filter_groups(
                     at = voxel * (LANES + 1)
                     store(sums, at, load(sums, at) + load(work, m * patch + i * LANES) * weight)
                     sums[voxel, LANES] += weight
+    return sums
 
 
 @cache
@@ -179,19 +197,13 @@ def _nearest_first(radius: int, shape: tuple[int, ...]) -> np.ndarray:
     return np.array(steps[1:], np.int64).reshape(-1, 3)
 
 
-def find_groups(
-    matching: Matching, region: Region, corners: np.ndarray, size: np.ndarray
-) -> np.ndarray:
-    """(patches, members) flat corners within the region, closest first; −1 for "no match"."""
-    features = matching.features[region]
-    shape, count = features.shape[:3], features.shape[3]
-    rows = np.concatenate([features.reshape(-1, count), np.zeros((LANES, count), np.float32)])
-    steps = _nearest_first(matching.radius, tuple(min(n, matching.radius + 1) for n in shape))
-    groups = np.empty((len(corners), _MEMBERS), np.int64)
-    farthest = min(matching.farthest * size.prod(), 1e30)
-    offsets = box_offsets(tuple(size.tolist()), shape)
-    _find_groups(rows, np.array(shape), size, offsets, corners, steps, farthest, groups)
-    return groups
+def find_groups(matching: Matching, block: Block) -> np.ndarray:
+    """(patches, members) flat corners within the block, closest first; −1 for "no match"."""
+    steps, offsets = _nearest_first(matching.radius, matching.features.shape[:3]), block.offsets
+    farthest = min(matching.farthest * len(offsets), 1e30)
+    return _find_groups(
+        matching.features, block.bounds, block.size, offsets, block.corners, steps, farthest
+    )
 
 
 def filter_groups(
@@ -202,11 +214,8 @@ def filter_groups(
     transform = PatchTransform.of(axis_covariances(correlation, patches.size))
 
     def filter_block(block: Block, data: np.ndarray, pilot: np.ndarray) -> np.ndarray:
-        groups = find_groups(matching, block.region, block.corners, transform.size)
-        valid, work = scan.valid[block.region].ravel(), transform.workspace(_MEMBERS)
-        sums = np.zeros((len(data), LANES + 1), np.float32)
-        _filter_groups(data, pilot, valid, groups, block.offsets, transform, _POWER, work, sums)
-        return sums
+        groups, valid = find_groups(matching, block), scan.valid[block.region].ravel()
+        return _filter_groups(data, pilot, valid, groups, block.offsets, transform, _POWER)
 
     blocks = patches.blocks(_BLOCK, margin=matching.radius)
     stage = "Filtering groups of similar patches"

@@ -52,16 +52,13 @@ class SliceLevels:
         self._plane = tuple(axis for axis in range(3) if axis != self._axis)
         self._cell = np.where(np.arange(3) == self._axis, 1, _CELL)
         self._inflation = mean_inflation(correlation, tuple(self._cell))
+        # Tissue counts for more than air, but fluid for no more than tissue.
+        tissue = np.float32(max(scan.brightness[scan.bright].mean(), 1e-30))
+        self._weights = scan.valid * (scan.brightness / tissue).clip(0, 1) ** 2
         self._before = self._cell_sums(values)
 
-    def _weights(self) -> np.ndarray:
-        """Tissue counts for more than air, but fluid for no more than tissue."""
-        scan = self._scan
-        tissue = np.float32(max(scan.brightness[scan.bright].mean(), 1e-30))
-        return scan.valid * (scan.brightness / tissue).clip(0, 1) ** 2
-
     def _cell_sums(self, series: np.ndarray) -> np.ndarray:
-        weights = self._weights()
+        weights = self._weights
         sums = np.zeros((*-(-np.array(weights.shape) // self._cell), series.shape[3]), np.float32)
         planes = range(0, len(series), _CELL)
         self._job.map(lambda x: _add_cells(series, weights, self._cell, x, sums), planes)
@@ -86,7 +83,7 @@ class SliceLevels:
         return np.expand_dims(near, self._plane)
 
     def _gains(self, result: np.ndarray, share: float, only_near_dropouts: bool) -> np.ndarray:
-        after, weights = self._cell_sums(result), self._weights()[..., None]
+        after, weights = self._cell_sums(result), self._weights[..., None]
         missing = self._before - after
         level = np.maximum(after, _FAINTEST * self._cell_sums(np.ones_like(weights))) + 1e-6
         variance = self._blur(self._cell_sums(weights), power=2) * self._inflation + 1e-9

@@ -7,11 +7,15 @@ import pytest
 
 from dmrinoise.core.components import Estimate, Subspace
 from dmrinoise.core.job import Job
+from dmrinoise.core.patches import Block
 from dmrinoise.methods.steps.groups import Matching, filter_groups, find_groups
 from dmrinoise.noise.correlation import WHITE
 from tests.synthetic import rmse, scan_of
 
-EVERYWHERE = (slice(None),) * 3
+
+def block_of(first, shape, corners, size):
+    bounds = np.array([first, np.add(first, shape)])
+    return Block(bounds, bounds, corners, tuple(size.tolist()), shape)
 
 
 def all_corners(shape, size):
@@ -45,7 +49,9 @@ def test_matches_against_brute_force(shape, size, count, radius, farthest):
     features = np.random.default_rng(0).normal(size=(*np.add(shape, 3), count)).astype("f4")
     region, size = tuple(slice(1, 1 + length) for length in shape), np.array(size)
     corners = all_corners(shape, size)
-    groups = find_groups(Matching(features, radius, farthest), region, corners, size)
+    groups = find_groups(
+        Matching(features, radius, farthest), block_of((1, 1, 1), shape, corners, size)
+    )
     members = groups.shape[1]
     for corner, group in zip(corners, groups, strict=True):
         expected = slow_matches(features[region], corner, size, radius, farthest)
@@ -55,7 +61,7 @@ def test_matches_against_brute_force(shape, size, count, radius, farthest):
 def test_of_equal_matches_the_nearest_are_taken_and_none_twice():
     shape, size, corner = (11, 11, 11), np.array([3, 3, 3]), np.array([[4, 4, 4]])
     flat = Matching(np.ones((*shape, 5), np.float32), 3, 1.0)
-    group = find_groups(flat, EVERYWHERE, corner, size)[0]
+    group = find_groups(flat, block_of((0, 0, 0), shape, corner, size))[0]
     found = np.sum((np.transpose(np.unravel_index(group, shape)) - corner) ** 2, 1)
     possible = sorted(np.dot(step, step) for step in itertools.product(range(-3, 4), repeat=3))
     assert len(set(group)) == len(group)
