@@ -59,7 +59,7 @@ keep_b0 : bool, default False
 b0_threshold : float, default 50
     The highest b-value, in s/mm², that counts as a b0.
 threads : int, optional
-    By default, the CPUs that this job was given. The result does not depend on it.""",
+    By default, the CPUs that this job was given, up to 32. The result does not depend on it.""",
     "returns": """
 Returns
 -------

@@ -205,7 +205,7 @@ threads = option(
     "--threads",
     type=Number(1, 4096, whole=True),
     help="The number of threads. The result does not depend on it. Default: the CPUs that this job "
-    "was given.",
+    "was given, up to 32.",
 )
 force = option(Heading.MAIN, "-f", "--force", is_flag=True, help="Replace existing outputs.")
 nest_steps = option(

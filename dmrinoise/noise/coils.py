@@ -12,6 +12,7 @@ from dmrinoise.core.samples import sample_rows
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.smoothing import blur
 from dmrinoise.noise.chi import magnitude_variance, noise_floor, variance_at_mean
+from dmrinoise.noise.few_volumes import ENOUGH_FOR_FIBRES
 from dmrinoise.noise.model import MOST_COILS
 
 _FEWEST_VOLUMES = 5  # with fewer, a voxel's fourth moment says nothing
@@ -108,4 +109,7 @@ def coils_in_tissue(scan: Scan, order: np.ndarray, rician: np.ndarray) -> float 
     low, high = _RICIAN_VARIANCE if coils < _NEARLY_RICIAN else _FLOOR_VARIANCE
     if not low < variance < high or is_raised(rows, coils):
         return None
-    return 1.0 if coils < _NEARLY_RICIAN else coils
+    if coils < _NEARLY_RICIAN:
+        return 1.0
+    # In a short series the map may be too high, and faint fluid then looks as quiet as a floor.
+    return coils if len(order) >= ENOUGH_FOR_FIBRES else None

@@ -152,23 +152,28 @@ class Survey:
             )
         return background.piesno(self.air_rows, count)
 
-    def _cautious_sigma(self, count: float) -> float:
-        in_air = self._piesno(count) if self.air.any() else None
-        sigma = few_volumes.cautious_sigma(self.scan, self.tissue, in_air)
-        self._job.warn(
-            f"With only {self.scan.data.shape[-1]} volumes, anatomy cannot be told from noise in "
-            "this scan. σ was set on the low side, so some noise is left. If you know σ, give it "
-            "with --sigma."
-        )
-        return sigma
-
     def map_sigma(self, count: float, estimator: str) -> tuple[np.ndarray, str]:
         """The map of σ for so many coils, and the estimator that made it."""
         shape = self.scan.valid.shape
         if estimator == "piesno":
             return np.full(shape, self._piesno(count), np.float32), "piesno"
         if self.too_few_volumes:
-            return np.full(shape, self._cautious_sigma(count), np.float32), "cautious"
+            in_air = self._piesno(count) if self.air.any() else None
+            cautious = few_volumes.cautious_sigma(self.scan, self.tissue, in_air)
+            sigma, estimator = np.full(shape, cautious, np.float32), "cautious"
+        else:
+            sigma, estimator = self._map_by_patches(count, estimator)
+        if lower := few_volumes.lower_sigma_shown(self.scan, sigma, count):
+            sigma, estimator = np.full(shape, lower, np.float32), "cautious"
+        if estimator == "cautious":
+            self._job.warn(
+                f"With only {len(self.scan.levels)} volumes, anatomy cannot be told from noise in "
+                "this scan. σ was set on the low side, so some noise is left. If you know σ, give "
+                "it with --sigma."
+            )
+        return sigma, estimator
+
+    def _map_by_patches(self, count: float, estimator: str) -> tuple[np.ndarray, str]:
         local, spreads = self._local(estimator)
         air = local.share_of(self.air) > 0.5
         sigma = local.fit(spreads, count, air)
@@ -178,7 +183,7 @@ class Survey:
             constant = self._piesno(count)
             tissue = local.share_of(self.scan.brightest(0.5)) > 0.5
             if all(_agree(sigma[part], constant) for part in (air, tissue)):
-                return np.full(shape, constant, np.float32), "piesno"
+                return np.full(self.scan.valid.shape, constant, np.float32), "piesno"
         return local.to_map(sigma), "median" if estimator == "median" else "mppca"
 
 
