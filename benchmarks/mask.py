@@ -8,6 +8,7 @@ all that follows the description of the noise, which needs the whole image and t
 
 import argparse
 import time
+from operator import itemgetter
 from pathlib import Path
 
 import nibabel as nib
@@ -24,7 +25,7 @@ from dmrinoise.noise.model import NoiseOptions
 
 from .pages import table
 
-SHARE, THREADS = 0.1, 2
+SHARE, THREADS, REPEATS = 0.1, 2, 3
 
 
 def column(shape):
@@ -56,8 +57,10 @@ def main():
     scheme, mask = checked_scheme(bvals, bvecs, series, B0_THRESHOLD), column(series.shape[:3])
     rows = []
     for name, method in {"xqnlm": XqNlm(), "lowrank": LowRank()}.items():
-        run(series, scheme, method, mask)  # it may compile
-        (whole, slow), (part, quick) = (run(series, scheme, method, m) for m in (None, mask))
+        (whole, slow), (part, quick) = (
+            min((run(series, scheme, method, m) for _ in range(REPEATS)), key=itemgetter(1))
+            for m in (None, mask)
+        )
         apart = np.abs(part - whole)[mask]
         rows.append([name, quick / slow, np.sqrt(np.mean(apart**2)), np.quantile(apart, 0.999)])
     header = ["Command", "Share of the filtering time", "RMS distance, σ", "99.9% within, σ"]
