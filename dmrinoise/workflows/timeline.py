@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 Stages = Mapping[str, float]
 
-# Each stage's cost, in tenths of a second on a brain of 128×128×60×33 (benchmarks/stages.py).
+# Each stage's cost, in tenths of a second on two threads and a brain of 128×128×60×33.
 # Only the ratios matter, and they need only be roughly right for other scans.
-_READING = {"Reading": 4, "Removing the phase": 0}
-_NOISE = {"Checking the voxels": 4, "Measuring the noise": 4, "Refining the noise level": 6}
-_FLOOR = {"Estimating the signal": 8, "Removing the noise floor": 3}
+_READING = {"Reading": 3, "Removing the phase": 0}
+_NOISE = {"Checking the voxels": 3, "Measuring the noise": 3, "Refining the noise level": 2}
+_FLOOR = {"Estimating the signal": 8, "Removing the noise floor": 2}
 _LOCAL = _FLOOR | {"Filtering patches": 4}
 _GROUPS = {"Describing the patches in q-space": 2, "Filtering groups of similar patches": 10}
 _DETAIL = {"Keeping the detail": 4}
