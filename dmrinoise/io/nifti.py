@@ -7,6 +7,7 @@ may store its axes in another order, and is then read slab by slab.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -160,16 +161,20 @@ class Image:
             return np.ascontiguousarray(self._read_slabs(self.mif_header, part)[..., :volumes])
         data = np.empty((*self.grid, volumes or self.volumes), np.float32)
         as_stored, blocks = self.turn.inverse.of_array(data), _blocks(data.shape[3])
-        buffer = np.empty((len(blocks[0]), *as_stored.shape[2::-1]), self._dtype)
+        shape = len(blocks[0]), *as_stored.shape[2::-1]
+        buffers = itertools.cycle([np.empty(shape, self._dtype) for _ in blocks[:2]])
 
-        def place(block: range, rows: slice) -> None:
+        def place(buffer: np.ndarray, block: range, rows: slice) -> None:
             values = buffer[: len(block), :, rows].copy()
             self._convert(values.T, as_stored[:, rows, :, block.start : block.stop], part)
 
+        placing: list[Callable[[], None]] = []
         with self._open_voxels() as stream:
-            for block in blocks:
-                _fill(buffer[: len(block)], stream)
-                job.map(partial(place, block), _row_groups(buffer))
+            for block, buffer in zip(blocks, buffers, strict=False):
+                _fill(buffer[: len(block)], stream)  # while the block before is put in its place
+                _wait_for(placing)
+                placing = [job.start(partial(place, buffer, block, y)) for y in _row_groups(buffer)]
+        _wait_for(placing)
         return data
 
     def _read_slabs(self, header: mif.MifHeader, part: Part) -> np.ndarray:
@@ -211,6 +216,11 @@ class Image:
         wide *= slope
         wide += intercept * (1 + 1j) if self.is_complex and not own else intercept
         return wide
+
+
+def _wait_for(tasks: list[Callable[[], None]]) -> None:
+    for result in reversed(tasks):  # the last ends last, so this thread is woken only once
+        result()
 
 
 def _blocks(volumes: int) -> list[range]:
