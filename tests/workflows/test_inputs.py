@@ -31,13 +31,18 @@ def clean(denoise):
     return cache(lambda command="xqnlm": denoise(SCAN, command=command)[0])
 
 
-def assert_same(result, expected, command="xqnlm"):
-    """To a hundredth of σ, since the order of a sum may differ, and far closer on the whole.
+def assert_same(result, expected):
+    """To a hundredth of σ, since the order of a sum may differ."""
+    np.testing.assert_allclose(result, expected, atol=0.2, rtol=0)
 
-    The weights of gtv's edges are steep, and make its guide's rounding about ten times larger.
+
+def assert_same_but_for_rounding(result, expected):
+    """To a thousandth of σ on average, and a hundredth in all but a few samples.
+
+    Rounding decides between two matches that are equally good, and gtv's steep weights enlarge it.
     """
-    np.testing.assert_allclose(result, expected, atol=0.5 if command == "gtv" else 0.2, rtol=0)
-    assert np.abs(result - expected).mean() < 0.01
+    apart = np.abs(result - expected)
+    assert apart.mean() < 0.02 and np.quantile(apart, 0.999) < 0.2 and apart.max() < 1
 
 
 SAME = {
@@ -66,7 +71,7 @@ def test_forms_that_mean_the_same(denoise, clean, form):
 def test_scaling_the_intensities_scales_the_result(denoise, clean, command, exponent):
     scale = np.float32(10**exponent)
     result = denoise(SCAN.but(data=SCAN.data * scale), command=command)[0]
-    assert_same(result / scale, clean(command), command)
+    assert_same_but_for_rounding(result / scale, clean(command))
 
 
 @pytest.mark.parametrize("command", ["xqnlm", "gtv", "lopdwi"])
@@ -74,7 +79,7 @@ def test_scaling_the_intensities_scales_the_result(denoise, clean, command, expo
 @given(order=st.permutations(range(len(B0))))
 def test_reordering_the_volumes_reorders_the_result(denoise, clean, command, order):
     result = denoise(SCAN.volumes(order), command=command)[0]
-    assert_same(result, clean(command)[..., order], command)
+    assert_same_but_for_rounding(result, clean(command)[..., order])
 
 
 @pytest.mark.parametrize("command", ["xqnlm", "gtv", "lopdwi"])
