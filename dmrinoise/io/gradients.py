@@ -194,7 +194,7 @@ def _from_scanner(rows: np.ndarray, affine: np.ndarray, path: Path) -> GradientT
 def _read_embedded(image: Image, lines: list[str]) -> GradientTable:
     remedy = "Correct it with `mrconvert -grad`, or give --grad."
     try:
-        rows = np.array([[float(cell) for cell in line.split(",")] for line in lines])
+        rows = np.array([[float(cell) for cell in line.split(",")] for line in lines], ndmin=2)
     except ValueError:
         rows = np.empty((0, 0))
     if rows.shape[1] < 4:

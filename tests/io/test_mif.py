@@ -9,7 +9,7 @@ from contextlib import suppress
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dmrinoise.core.job import Job
@@ -143,6 +143,9 @@ EDITS = st.tuples(
 
 @pytest.mark.filterwarnings("error")
 @given(st.lists(EDITS, max_size=3), st.none() | st.integers(0, len(SOUND)))
+@example(
+    edits=[(SOUND.index(b"dw_scheme"), 0, b"END\n")], length=None
+)  # a header without its table
 def test_a_damaged_file_is_read_or_refused_and_nothing_else(opened, edits, length):
     content = SOUND
     for place, removed, piece in edits:
