@@ -159,19 +159,25 @@ def _guarded(
     attempt: Callable[[NoiseOptions], _F], options: NoiseOptions, method_flags: list[str], job: Job
 ) -> _F:
     """Make an attempt. If the guard finds a fault, blame it on our estimates or on an option."""
+    earlier = list(job.warnings)
+
+    def anew(options: NoiseOptions) -> _F:
+        job.warnings[:] = earlier  # those of a discarded attempt do not apply to the result
+        return attempt(options)
+
     first = attempt(options)
     if not (fault := describe_fault(first.comparisons)):
         return first
     if not options.flags:
         read_as = f"σ {first.noise.median_sigma:.4g} and {first.noise.coils:g} coils"
-        safe = attempt(_SAFE_NOISE)
+        safe = anew(_SAFE_NOISE)
         if not describe_fault(safe.comparisons):
             job.warn(
                 f"With the noise as it was first read, {read_as}, {fault}. The work was done again "
                 "with a safer model, so the noise floor stays. If you know them, give --sigma and "
                 "--coils."
             )
-            noise = replace(safe.noise, coils_source="guard")
+            noise = replace(safe.noise, coils_source="guard", coils_range=first.noise.coils_range)
             return replace(safe, noise=noise, verdict="fell back")
         if not method_flags:
             raise InputError(
@@ -179,7 +185,7 @@ def _guarded(
                 f"{read_as}, and a simpler model did no better. Check that this is a raw diffusion "
                 "series; or give --sigma and --coils."
             )
-        first = attempt(options)  # the noise was not to blame, so the user gets what was asked for
+        first = anew(options)  # the noise was not to blame, so the user gets what was asked for
     flags = ", ".join(options.flags + method_flags)
     job.warn(f"The result is probably spoilt: {fault}. Try it without {flags}.")
     return replace(first, verdict="warned")

@@ -15,8 +15,8 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import require
-from dmrinoise.noise.model import Noise, NoiseOptions, VolumeGroup
-from dmrinoise.noise.noise_scan import NoiseScan
+from dmrinoise.noise.model import Noise, NoiseOptions, NoiseScan, VolumeGroup
+from dmrinoise.noise.noise_scan import measure_noise_scan
 from dmrinoise.noise.phase import rotate_to_real, to_polar
 from dmrinoise.resources import default_threads
 
@@ -80,7 +80,7 @@ def _measured(noise_scan: ArrayLike, series: np.ndarray) -> NoiseScan:
             "Give volumes on the series' grid."
         )
     values = np.abs(values) if np.iscomplexobj(values) else values
-    return NoiseScan.measure(np.ascontiguousarray(fold(values), np.float32))
+    return measure_noise_scan(np.ascontiguousarray(fold(values), np.float32))
 
 
 def noise_options(
@@ -95,6 +95,8 @@ def noise_options(
         if sigma is not None or method != "auto":
             raise InputError("noise_scan gives σ. Leave out sigma and the choice of a method.")
         return NoiseOptions(coils=coils, noise_scan=_measured(noise_scan, series))
+    if sigma is not None and method != "auto":
+        raise InputError("both sigma and a method to estimate it were given. Give one of them.")
     if not isinstance(sigma, Noise):
         return NoiseOptions(None if sigma is None else np.asarray(sigma), coils, method)
     groups = sigma.volume_groups if VolumeGroup.fit(sigma.volume_groups, series.shape[3]) else ()

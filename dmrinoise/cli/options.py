@@ -107,7 +107,7 @@ def estimator(flag: str) -> Decorator:
         "estimator",
         values=("auto", "piesno", "mppca", "median"),
         help="How σ is estimated: piesno from the background, as one value; mppca or median from "
-        "the PCA eigenvalues of local patches, as a map. auto takes what the scan allows.",
+        "the PCA eigenvalues of local patches, as a map. auto is mppca.",
     )
 
 

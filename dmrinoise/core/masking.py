@@ -44,5 +44,6 @@ def around_mask(scan: Scan, mask: np.ndarray, job: Job) -> Scan:
     part = replace(scan, valid=scan.valid & region, complete=scan.complete & region)
     # What counts as tissue, and which volumes are alike, must not depend on the mask.
     part.bright, part.tissue = scan.bright & region, scan.tissue & region
+    part.subject = scan.subject & region
     part.levels, part.bands = scan.levels, scan.bands
     return part

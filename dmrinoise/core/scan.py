@@ -10,10 +10,10 @@ from dmrinoise.core.bands import Band, find_bands
 from dmrinoise.core.job import Job
 from dmrinoise.core.samples import sample_rows, sample_voxels
 from dmrinoise.core.scheme import Scheme
+from dmrinoise.core.subject import find_subject
 from dmrinoise.errors import InputError
 
-# Of the voxels that hold data. A head fills about a third of a field of view with its air intact.
-_BRIGHT_SHARE = 0.3
+_BRIGHT_SHARE = 0.7  # of the subject; the rest is its rim, and fluid
 _FEWEST_COMPLETE = 0.1  # with a smaller share of complete voxels, the filled-in ones are used too
 
 
@@ -47,7 +47,8 @@ class Scan:
 
     usable: (X, Y, Z) the voxels to measure on.
     brightness: (X, Y, Z) the mean over the volumes.
-    bright: (X, Y, Z) the brightest of the usable voxels, which are taken for tissue.
+    subject: (X, Y, Z) the usable voxels of the head, cord or phantom.
+    bright: (X, Y, Z) the brighter part of the subject.
     tissue: (X, Y, Z) those, and the dimmer voxels that are more than half as bright.
     levels: (V,) each volume's mean over the bright voxels.
     bands: the volumes, sorted into groups of like contrast.
@@ -70,16 +71,21 @@ class Scan:
         shares = np.full(volumes, 1 / volumes, np.float32)
         means = self.job.map(lambda plane: plane.reshape(-1, volumes) @ shares, self.data)
         self.brightness = np.array(means).reshape(self.valid.shape)
-        self._some_brightnesses = self.brightness.take(sample_voxels(self.usable, 1))
-        self.bright = self.brightest(_BRIGHT_SHARE)
+        self.subject = find_subject(self._unweighted(), self.usable)
+        sample = self.brightness.take(sample_voxels(self.subject, 1))
+        self.bright = self.subject & (self.brightness >= np.quantile(sample, 1 - _BRIGHT_SHARE))
         self.tissue = self.usable & (self.brightness > self.brightness[self.bright].mean() / 2)
         self.levels = sample_rows(self.data, self.bright).mean(0)
         self.bands: list[Band] = find_bands(self.scheme, self.levels)
 
-    def brightest(self, share: float) -> np.ndarray:
-        """(X, Y, Z) about this share of the usable voxels."""
-        least = np.quantile(self._some_brightnesses, 1 - share)
-        return self.usable & (self.brightness >= least)
+    def _unweighted(self) -> np.ndarray:
+        """(X, Y, Z) the mean of the volumes at the lowest b; without a table, the brightest one."""
+        if self.scheme is None:
+            volumes = (sample_rows(self.data, self.usable) ** 2).mean(0).argmax(keepdims=True)
+        else:
+            bvals = self.scheme.bvals
+            volumes = np.flatnonzero(bvals <= max(bvals.min(), self.scheme.b0_threshold))
+        return np.array(self.job.map(lambda plane: plane.take(volumes, -1).mean(-1), self.data))
 
     @property
     def planes(self) -> list[int]:

@@ -13,6 +13,7 @@ FEWEST_FOR_CONSTANCY = 4  # volumes; in fewer, whole numbers are often all equal
 _VOXELS_SCREENED = 20_000  # enough to meet the rarest blank value a hundred times
 _BLANK_SHARE = 0.005  # a value or voxel that noise makes is never this common
 _BLANK_SHARE_OF_FEW = 0.2  # but with two or three volumes of small whole numbers it can be
+_ZEROED_SHARE = 0.002  # of the samples in voxels that hold data; fewer change no result
 _DARK = 0.2  # of the brightest value; a phantom without noise has equal voxels of tissue too
 _TINY = 1e-3  # of the mean value: a stand-in for zero, too small to be a measurement
 _BRIGHTEST = 0.99  # the quantile that stands for the brightest tissue, without its outliers
@@ -61,6 +62,18 @@ class Screening:
         self._pairs = filled & (beside != 0) & (beside != self.blank)
         self._steps, self._all_rows = np.abs(rows - beside), rows
         self._rows = rows[2 * filled.sum(1) > volumes]
+
+    def zeroed_below(self, volumes: np.ndarray) -> float:
+        """The threshold below which the scanner set samples to zero; 0 if it did not.
+
+        It shows as a gap between zero and the next value, with many samples on both sides.
+        """
+        rows = self._rows[:, volumes]
+        values = np.unique(rows)
+        if len(values) < 3 or values[0] != 0 or 2 * values[1] < 3 * (values[2] - values[1]):
+            return 0.0
+        zeros, above = np.mean(rows == 0), np.mean((rows > 0) & (rows < 1.5 * values[1]))
+        return float(values[1]) if zeros > _ZEROED_SHARE and above > zeros / 4 else 0.0
 
     def phase_volumes(self) -> np.ndarray:
         """(V,) the volumes that hold a phase, in a series of magnitudes."""
@@ -161,6 +174,39 @@ def _blank_values(rows: np.ndarray) -> np.ndarray:
     )
     common = len(values) and counts.max() > _BLANK_SHARE * rows.size + 1
     return np.full(volumes, values[counts.argmax()] if common else 0, np.float32)
+
+
+def fill_zeroed(series: np.ndarray, threshold: float, volumes: np.ndarray, job: Job) -> None:
+    """Give the zeros in voxels that hold data the mean of what the threshold took away.
+
+    The density of a magnitude rises in a straight line from zero, so that is two thirds of it.
+    """
+
+    def fill(plane: np.ndarray) -> None:
+        zeroed = (plane == 0) & volumes
+        plane[zeroed & (plane[..., volumes] > 0).any(-1, keepdims=True)] = 2 / 3 * threshold
+
+    job.map(fill, series)
+    job.warn(
+        f"Every sample below {threshold:.4g} was set to zero, probably by the scanner. Where the "
+        "voxel holds other data, those count as missing and were estimated."
+    )
+
+
+def warn_if_stretched(series: np.ndarray, highest: np.ndarray, job: Job) -> None:
+    """A converter may stretch each slice or volume over the integers, and lose the factors.
+
+    ``highest`` is each volume's highest value. A clipped volume has many voxels there.
+    """
+    if len(highest) >= FEWEST_FOR_CONSTANCY and np.ptp(highest) <= _TINY * highest.max():
+        at_top = _count(series, (1 - _TINY) * highest.min(), np.inf, job)
+        if highest.min() >= _INTEGER_RANGES[1] - 2 and at_top < 2 * len(highest) * max(
+            series.shape[:3]
+        ):
+            job.warn(
+                f"Every volume reaches exactly {highest.max():g}: the scale factors of its volumes "
+                "or slices were probably lost. Convert the scan again before you fit a model."
+            )
 
 
 _INTEGER_RANGES = (2**8, 2**12, 2**16)  # DICOM files often use 12 of their 16 bits

@@ -10,7 +10,14 @@ from dmrinoise.core.jit import helper, kernel
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.screening import FEWEST_FOR_CONSTANCY, LARGEST, Screening, mend_overflow
+from dmrinoise.core.screening import (
+    FEWEST_FOR_CONSTANCY,
+    LARGEST,
+    Screening,
+    fill_zeroed,
+    mend_overflow,
+    warn_if_stretched,
+)
 from dmrinoise.errors import InputError
 
 _TOTAL, _COUNT, _LOWEST, _HIGHEST, _CHECKSUM = range(5)  # the rows of a plane's figures
@@ -153,6 +160,8 @@ class Workspace:
             )
             causes["holding only noise"] = empty = screening.noise_volumes(scheme, used & ~derived)
             used = used & ~derived & ~empty
+        if not mended and (threshold := screening.zeroed_below(used)):
+            fill_zeroed(self._series, threshold, used, self._job)
         self._blank, self._negligible = screening.blank, screening.negligible
         judged = np.flatnonzero(used)
         planes, stage = range(len(self._series)), "Checking the voxels"
@@ -168,6 +177,7 @@ class Workspace:
             )
         if not mended and mend_overflow(self._series, ranges[:, used], self._job):
             return self._screen(scheme, mended=True)
+        warn_if_stretched(self._series, ranges[1, used], self._job)
         for cause, volumes in causes.items():
             if numbers := ", ".join(map(str, np.flatnonzero(volumes))):
                 self._job.warn(

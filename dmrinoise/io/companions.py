@@ -10,7 +10,8 @@ from dmrinoise.core.job import Job
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError, errors_about
-from dmrinoise.noise.noise_scan import MOST_VOLUMES, NoiseScan
+from dmrinoise.noise.model import NoiseScan
+from dmrinoise.noise.noise_scan import MOST_VOLUMES, measure_noise_scan
 from dmrinoise.noise.phase import to_polar
 from dmrinoise.noise.phase_units import WRAP, filled_scale, to_radians
 
@@ -87,7 +88,7 @@ def read_noise_scan(image: Image, reference: Image, job: Job) -> NoiseScan:
         raise FileError(image.path, "is the series itself. Give volumes taken without excitation.")
     volumes = image.read(job, volumes=min(image.volumes, MOST_VOLUMES))
     with errors_about(image.path):
-        return NoiseScan.measure(volumes)
+        return measure_noise_scan(volumes)
 
 
 def looks_like_phase(series: np.ndarray) -> bool:

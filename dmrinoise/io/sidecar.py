@@ -111,6 +111,12 @@ def _texts(value: Any) -> list[str]:
     return [item for item in (value if isinstance(value, list) else [value]) if type(item) is str]
 
 
+def _left_floor_in(step: dict[str, Any]) -> bool:
+    """Whether a step ran with no coils, though the data did not show that they have no floor."""
+    noise = step["Noise"] if isinstance(step.get("Noise"), dict) else {}
+    return noise.get("Coils") == 0 and noise.get("CoilsSource") in ("given", "guard", "filtered")
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
 
@@ -153,15 +159,25 @@ class Sidecar:
         return Sidecar({**self.fields, STEPS: [*self.steps, step]})
 
     @property
-    def filters(self) -> list[str]:
-        """The commands that have changed the image's noise. Each took out the noise floor."""
-        commands: list[str] = []
+    def _filtering_steps(self) -> list[dict[str, Any]]:
+        steps: list[dict[str, Any]] = []
         for step in self.steps:
+            is_idle = step["Command"] == "transform" and _left_floor_in(step)
             if step["Command"] == "simulate":
-                commands = []
-            elif step["Command"] not in _KEEP_THE_NOISE:
-                commands.append(step["Command"])
-        return commands
+                steps = []
+            elif step["Command"] not in _KEEP_THE_NOISE and not is_idle:
+                steps.append(step)
+        return steps
+
+    @property
+    def filters(self) -> list[str]:
+        """The commands that have changed the image's noise."""
+        return [step["Command"] for step in self._filtering_steps]
+
+    @property
+    def keeps_floor(self) -> bool:
+        """Whether none of those took out the noise floor."""
+        return all(map(_left_floor_in, self._filtering_steps))
 
     @property
     def noise(self) -> dict[str, Any]:
@@ -228,6 +244,8 @@ class Sidecar:
             signs.append("was interpolated by the scanner")
         if marks := sorted(self._image_type & {"DERIVED", "DIS2D", "DIS3D", "MOCO", "DRB", "DRS"}):
             signs.append(f"was processed by the scanner (ImageType {', '.join(marks)})")
+        if self.fields.get("DeepLearning") in (1, True):
+            signs.append("was reconstructed on the scanner by deep learning, which denoises it")
         if found := next(filter(None, map(_CHANGES_THE_NOISE.match, self._programs)), None):
             signs.append(f"has been through {found[0]}")
         return [f"The sidecar says that this series {sign}. {_FIRST}" for sign in signs]

@@ -1,4 +1,4 @@
-"""Finding the air around the subject, and PIESNO's estimate of σ from it."""
+"""Finding the background around the subject, and PIESNO's estimate of σ from it."""
 
 from __future__ import annotations
 
@@ -7,12 +7,10 @@ from scipy import special
 
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
-from dmrinoise.core.samples import sample_voxels
-from dmrinoise.core.scan import Scan
 from dmrinoise.core.smoothing import blur
 from dmrinoise.noise.chi import noise_floor
 
-_LEAST_SHARE = 0.03  # of the voxels, and at least so many, or it is a dark tissue and not the air
+_LEAST_SHARE = 0.05  # of the bright voxels' number, or it is a dark tissue and not the background
 _FEWEST_VOXELS = 100  # with 20 volumes they give σ to about 1%
 _PIESNO_ALPHA = 0.01  # Koay et al. 2009
 # Between the brightest and the darkest volume. The directions of one shell differ by less in a
@@ -21,11 +19,10 @@ _CONTRAST = 1.3
 # The score is a unit Gaussian in pure noise. Blurred, it has a spread of 0.15; tissue with the
 # faintest contrast is above this.
 _HIGHEST_SCORE = 0.4
-# Of the tissue's level: how air is told when all volumes look alike. More would find the air of
+# Of the tissue's level: how the background is told when all volumes look alike. More would find that of
 # noisier scans, and take dark tissue for it.
 _DARKNESS = 0.1
 _WHOLE = 0.99  # of a voxel's blurred surroundings hold data, unless it lies next to a gap
-_BELOW_TISSUE = 0.9  # of bright tissue's level; what is brighter is no air, whatever its score
 
 
 def has_contrast(levels: np.ndarray) -> bool:
@@ -47,37 +44,27 @@ def _scores(rows: np.ndarray, contrast: np.ndarray) -> np.ndarray:
     return scores
 
 
-def find_air(scan: Scan, job: Job) -> np.ndarray:
-    """Voxels of pure noise; none at all if they are too few to be the background.
+def find_background(
+    series: np.ndarray, complete: np.ndarray, bright: np.ndarray, levels: np.ndarray, job: Job
+) -> np.ndarray:
+    """Voxels of pure noise outside the ``bright`` ones; none at all if they are too few.
 
-    Tissue is brighter in the volumes whose levels are high, however faint it is, and air is
-    not. That holds for any σ and any coil count. Voxels next to zeroed ones are left out, since
-    the scanner's threshold has cut into their noise.
+    Tissue is brighter in the volumes whose ``levels`` are high, however faint it is, and noise is
+    not. That holds for any σ and any coil count. Voxels next to those that are not ``complete``
+    are left out, since the scanner's threshold has cut into their noise.
     """
-    brightness, levels = scan.brightness, scan.levels
     contrast = (levels - levels.mean()) / max(levels.std(), 1e-30) / len(levels) ** 0.5
 
     def score(plane: np.ndarray) -> np.ndarray:
+        if not has_contrast(levels):
+            return plane.mean(-1) * np.float32(_HIGHEST_SCORE / (_DARKNESS * levels.mean()))
         return _scores(plane.reshape(-1, len(levels)), contrast).reshape(plane.shape[:2])
 
-    signs = np.stack(job.map(score, scan.data)) if has_contrast(levels) else brightness
-    maps = np.ones(scan.valid.shape, np.float32), scan.complete.astype(np.float32), signs
-    reach, whole, signs = job.map(lambda values: blur(values, 1), maps)
-    air = whole > _WHOLE * reach
-    if has_contrast(levels):
-        air &= np.abs(signs) < _HIGHEST_SCORE * reach
-    else:
-        air &= signs < _DARKNESS * levels.mean() * reach
-    air &= brightness < _BELOW_TISSUE * levels.mean()
-    enough = air.sum() >= max(_LEAST_SHARE * scan.valid.sum(), _FEWEST_VOXELS)
-    return air & (enough and not _is_painted(brightness, air))
-
-
-def _is_painted(brightness: np.ndarray, air: np.ndarray) -> bool:
-    """Whether most of the air equals its neighbours in a plane, as a filled-in background does."""
-    some = sample_voxels(air, 1)
-    equal = sum(brightness.take(some) == np.roll(brightness, 1, a).take(some) for a in range(3))
-    return bool(np.median(equal) >= 2 + (min(air.shape) == 1))
+    scores = np.stack(job.map(score, series))
+    maps = np.ones(complete.shape, np.float32), complete.astype(np.float32), scores
+    reach, whole, scores = job.map(lambda values: blur(values, 1), maps)
+    found = ~bright & (whole > _WHOLE * reach) & (np.abs(scores) < _HIGHEST_SCORE * reach)
+    return found & (found.sum() >= _FEWEST_VOXELS + _LEAST_SHARE * bright.sum())
 
 
 def piesno(rows: np.ndarray, coils: float) -> float:

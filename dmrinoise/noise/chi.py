@@ -6,6 +6,8 @@ adds a real and an imaginary part of unit variance, so the mean squared magnitud
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -131,3 +133,66 @@ def log_density(magnitude: np.ndarray, snr: np.ndarray, coils: float) -> np.ndar
     x = product[~small]
     bessel[~small] = np.log(special.ive(order, x)) - order * np.log(x)
     return (2 * coils - 1) * np.log(magnitude) - (magnitude - snr) ** 2 / 2 + bessel
+
+
+@dataclass(frozen=True)
+class Floor:
+    """The statistics of a mean of so many magnitudes, each from so many channels.
+
+    The unit is σ of the mean. Averaging keeps one magnitude's bias and narrows its spread, so in
+    that unit the floor is √averages times as high.
+    """
+
+    coils: float
+    averages: float = 1.0
+
+    def mean(self, snr: np.ndarray) -> np.ndarray:
+        """The expected value for a signal ``snr``."""
+        root = self.averages**0.5
+        return root * mean_magnitude(snr / root, self.coils)
+
+    def variance(self, snr: np.ndarray) -> np.ndarray:
+        """The variance for a signal ``snr``."""
+        return magnitude_variance(snr / self.averages**0.5, self.coils)
+
+    def signal(self, mean: np.ndarray) -> np.ndarray:
+        """The signal whose expected value is ``mean``; zero at and below the floor."""
+        root = self.averages**0.5
+        return root * signal_from_mean(mean / root, self.coils)
+
+    @property
+    def height(self) -> float:
+        """Half the mean square without signal. So many channels, unaveraged, have a like floor."""
+        further = (self.averages - 1) * noise_floor(self.coils) ** 2 / 2 if self.coils else 0
+        return self.coils + further
+
+
+class Floors:
+    """Each volume's floor. Its functions are those of ``Floor``, for arrays (..., volumes)."""
+
+    def __init__(self, of_volumes: Sequence[Floor]) -> None:
+        self._of_volumes = list(of_volumes)
+        self.heights = np.array([floor.height for floor in of_volumes], np.float32)
+
+    def __getitem__(self, volume: int) -> Floor:
+        return self._of_volumes[volume]
+
+    def apply(self, function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        """``function(floor, *arrays)`` for the volumes of each floor."""
+        floors = dict.fromkeys(self._of_volumes)
+        if len(floors) == 1:
+            return function(self[0], *arrays)
+        result = np.empty(arrays[0].shape, arrays[0].dtype)
+        for floor in floors:
+            volumes = np.flatnonzero([each == floor for each in self._of_volumes])
+            result[..., volumes] = function(floor, *(each.take(volumes, -1) for each in arrays))
+        return result
+
+    def mean(self, snr: np.ndarray) -> np.ndarray:
+        return self.apply(Floor.mean, snr)
+
+    def variance(self, snr: np.ndarray) -> np.ndarray:
+        return self.apply(Floor.variance, snr)
+
+    def signal(self, mean: np.ndarray) -> np.ndarray:
+        return self.apply(Floor.signal, mean)

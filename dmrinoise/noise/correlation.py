@@ -5,48 +5,31 @@ It is taken to be the same everywhere and separable: an array (3, 4) of lags 0 t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dmrinoise.core.eigen import principal_axes
 from dmrinoise.core.job import Job
 from dmrinoise.core.patches import Patches, Size, box, gather
+from dmrinoise.noise.belief import belief
 from dmrinoise.noise.spectrum import split_spectrum
 
 LAGS = 4
 WHITE = np.tile(np.eye(1, LAGS), (3, 1))
-ACROSS_SLICES = 0.1  # slices are excited one by one, so raw scans have less than this across them
+_ROOM_FOR_NOISE = 11, 16  # volumes: a tensor fills seven components, and crossing fibres more
 _SIDE = 6  # voxels: a lag of three then occurs in half of a patch
 _MOST_PATCHES = 512  # their median is good to 0.01
 _MOST_VOLUMES = 32  # more only cost time
 _CANDIDATES = 8  # for each patch that is used; the fullest of them are taken
 _PATCHES_IN_A_TASK = 32
-_DARKER_PATCHES = 0.25  # the quantile that stands for them
 _HIGHEST = 0.95  # at a correlation of 1 the covariance matrices would be singular
 _LEAST_INDEPENDENT = 1 / 8  # as after interpolation by two along all three axes
 _LEAST_INFLATION = 0.1  # negative correlations could take it to zero, or below
 
 
-@dataclass(frozen=True)
-class TissueNoise:
-    """The noise in a few hundred patches of bright tissue.
-
-    correlation: (3, LAGS).
-    voxels, spreads: a flat index in each patch, and the standard deviation of its noise.
-    faintest: the level of the darkest volumes over that spread, in the darker patches.
-    """
-
-    correlation: np.ndarray
-    voxels: np.ndarray
-    spreads: np.ndarray
-    faintest: float
-
-
-def measure_in_tissue(
+def measure_correlation(
     series: np.ndarray, voxels: np.ndarray, order: np.ndarray, job: Job
-) -> TissueNoise:
-    """Read the noise off what local PCA leaves of the chosen voxels.
+) -> np.ndarray:
+    """Read the correlation off what local PCA leaves of the chosen voxels.
 
     These should be bright, and ``order`` lists the volumes from the brightest: magnitudes at the
     noise floor show only the correlation's square.
@@ -58,30 +41,28 @@ def measure_in_tissue(
 
     def decompose(batch: np.ndarray) -> tuple[np.ndarray, ...]:
         indices = patches.voxels(batch)
-        blocks, means = gather(series, indices)
-        blocks = blocks.take(order[:_MOST_VOLUMES], axis=2)
+        blocks = gather(series, indices)[0].take(order[:_MOST_VOLUMES], axis=2)
         unit = np.maximum(np.abs(blocks).max((1, 2)), np.float32(1e-30))
         blocks /= unit[:, None, None]
         values, axes = principal_axes(blocks)
-        darkest = means[:, 0, order[-max(len(order) // 4, 1) :]].mean(1)
         shape = len(batch), *patches.size
         scores = (blocks @ axes.transpose(0, 2, 1)).reshape(*shape, -1)
-        return values, _lagged(scores, (indices >= 0).reshape(shape)), indices, unit, darkest
+        return values, _lagged(scores, (indices >= 0).reshape(shape)), indices
 
     batches = np.array_split(corners[fullest], -(-len(fullest) // _PATCHES_IN_A_TASK))
     parts = zip(*job.map(decompose, batches), strict=True)
-    values, covariances, indices, unit, darkest = map(np.concatenate, parts)
+    values, covariances, indices = map(np.concatenate, parts)
     present = indices >= 0
     correlation = WHITE
     for _ in range(3):  # the rank depends on the correlation, and the correlation on the rank
         inflation = mean_inflation(correlation, patches.size)
-        rank, variance = split_spectrum(
+        rank, _ = split_spectrum(
             values,
             len(order[:_MOST_VOLUMES]),
             present.sum(1),
             independent=independent_share(correlation, patches.size),
             inflation=inflation,
-            estimator="median",
+            rule="median",
         )
         is_noise = np.arange(values.shape[1]) >= rank[:, None]
         measured = np.einsum("balc,bc->bal", covariances, is_noise)
@@ -90,9 +71,18 @@ def measure_in_tissue(
         measured += (1 - measured) * (inflation / present.sum(1))[:, None, None]  # for the centring
         correlation = np.ma.median(np.ma.masked_invalid(measured), axis=0).filled(0)
         correlation = np.c_[np.ones(3), correlation[:, 1:].clip(-_HIGHEST, _HIGHEST).round(3)]
-    spreads = np.sqrt(variance).clip(1e-7) * unit
-    faintest = float(np.quantile(darkest / spreads, _DARKER_PATCHES))
-    return TissueNoise(correlation, indices.max(1), spreads, faintest)
+    return correlation
+
+
+def without_anatomy(correlation: np.ndarray, volumes: int) -> tuple[np.ndarray, float]:
+    """What PCA leaves of a short series holds anatomy, which is correlated along every axis.
+
+    Slices are excited one by one, so the least correlated axis shows how much that is.
+    Returns the noise's own correlation, and the anatomy's part of that between neighbours.
+    """
+    share = 1 - belief(volumes, *_ROOM_FOR_NOISE)
+    anatomy = np.r_[0, share * correlation[correlation[:, 1].argmin(), 1:].clip(0)]
+    return ((correlation - anatomy) / (1 - anatomy)).clip(-_HIGHEST, 1).round(3), anatomy[1]
 
 
 def _lagged(scores: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def _log_tails(density: np.ndarray, step: float) -> np.ndarray:
     return np.logaddexp.accumulate(np.concatenate([start, pieces], axis=1), axis=1)
 
 
-@lru_cache(4)
+@lru_cache(16)
 def _quantiles(coils: float) -> tuple[np.ndarray, float]:
     """The table of Φ⁻¹(F(m | η, N)), and its knee. The last row is for an infinite η."""
     knee = _KNEE_ABOVE_FLOOR + np.sqrt(2 * coils)

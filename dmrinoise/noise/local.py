@@ -31,18 +31,19 @@ _BATCH = 128  # patches in a task
 _STRIDES, _DECOMPOSITIONS = (3, 4, 5), 6000
 _EVERY = 4  # of a patch's voxels, one in so many is sampled for its level
 _BINS = 64  # of spread / level, from 0 to 1
-_SMOOTHING = (
-    3.0  # in voxels. More follows the coils' pattern less closely; less leaves more scatter
-)
+_SMOOTHING = 3.0  # voxels. More follows the coils' pattern less closely; less leaves more scatter
 _OWN_BLUR = 0.35  # variance, in steps², of averaging over a patch and interpolating; it is undone
 _JUST_FILL = 0.3  # in steps: a blur that leaves the known values as they are
 _CLEAR_OF_FLOOR = 0.97  # a patch with a mean ξ above this has much the same noise in every volume
 # The fit works on log σ, in a few Gauss-Newton steps.
 _STEPS, _NUDGE = 6, 0.05  # the nudge gives the derivative
 _LEAST_RESPONSE = 0.02  # of log spread to log σ: even a patch at the floor has some weight
+_LEAST_CLEARANCE = 0.1  # the same for the share of the way from the floor's ξ to 1
 _DAMPING = 0.3  # a step is no longer than this response would make it
 _BELOW_SPREAD, _ABOVE_FLOOR = 0.1, 0.03  # how far scatter may take σ beyond what is possible
-_AT_FLOOR = 1.15  # a patch of air holds nothing if its ξ is below this many times the floor's
+_AT_FLOOR = (
+    1.15  # a patch of background holds nothing if its ξ is below this many times the floor's
+)
 _UNDER_FLOOR = 0.95  # of the floor: how far noise takes fitted levels below it
 
 
@@ -121,11 +122,11 @@ class Spreads:
         parts = (slice(first, first + step) for first in range(0, len(ratios), step))
         return np.concatenate(job.map(factors, parts))
 
-    def is_empty(self, coils: float, air: np.ndarray, job: Job) -> np.ndarray:
-        """Which of the patches that lie in the ``air`` are at the floor in every volume."""
+    def is_empty(self, coils: float, background: np.ndarray, job: Job) -> np.ndarray:
+        """Which of the patches that lie in the ``background`` are at the floor in every volume."""
         at_floor = float(magnitude_variance(0, coils))
         factor = self.variance_factor(self.spread / at_floor**0.5, coils, job)
-        return air & (factor < _AT_FLOOR * at_floor)
+        return background & (factor < _AT_FLOOR * at_floor)
 
 
 class LocalNoise:
@@ -137,14 +138,19 @@ class LocalNoise:
         voxels: np.ndarray,
         order: np.ndarray,
         correlation: np.ndarray,
-        estimator: str,
+        rule: str,
+        averages: np.ndarray,
         job: Job,
     ) -> None:
-        """``order`` lists the volumes from the brightest, so that every group gets each kind."""
+        """``order`` lists the volumes from the brightest, so that every group gets each kind.
+
+        ``averages`` (V,) says of how many magnitudes each volume is the mean.
+        """
+        self._to_single = (averages**-0.5).astype(np.float32)
         count = -(-len(order) // _GROUP)
         groups = order[: len(order) // count * count].reshape(-1, count).T
         self._groups = groups[:_MOST_GROUPS]
-        self._series, self._estimator, self._job = series, estimator, job
+        self._series, self._rule, self._job = series, rule, job
         work = voxels.sum() * len(self._groups)
         stride = next((s for s in _STRIDES if work <= _DECOMPOSITIONS * s**3), _STRIDES[-1])
         self._width = _SMOOTHING / stride
@@ -169,7 +175,7 @@ class LocalNoise:
         return Spreads(*self._measure_some(every, None, 0, "Measuring the noise"))
 
     def refine(
-        self, spreads: Spreads, sigma: np.ndarray, coils: float, air: np.ndarray
+        self, spreads: Spreads, sigma: np.ndarray, coils: float, background: np.ndarray
     ) -> np.ndarray:
         """A better σ for each patch than the first, ``sigma``.
 
@@ -177,13 +183,13 @@ class LocalNoise:
         only some are near it. Those patches are scaled to equal noise and decomposed again.
         """
         uneven = spreads.variance_factor(sigma, coils, self._job) < _CLEAR_OF_FLOOR
-        chosen = np.flatnonzero(uneven & ~spreads.is_empty(coils, air, self._job))
+        chosen = np.flatnonzero(uneven & ~spreads.is_empty(coils, background, self._job))
         if not len(chosen):
             return sigma
         better = deepcopy(spreads)
         again = self._measure_some(chosen, sigma, coils, "Refining the noise level")
         better.spread[chosen], better.freedom[chosen], better.levels[chosen] = again
-        return self.fit(better, coils, air)
+        return self.fit(better, coils, background)
 
     def _measure(
         self, corners: np.ndarray, sigma: np.ndarray | None, coils: float
@@ -195,6 +201,7 @@ class LocalNoise:
         scales = np.ones_like(means)
         if sigma is not None:
             levels = (blocks[:, ::_EVERY] + means) / sigma[:, None, None].astype(np.float32)
+            levels *= self._to_single
             scales = np.sqrt(variance_at_mean(levels, coils).mean(1, keepdims=True))
         blocks /= unit * scales
         present = voxels >= 0
@@ -207,9 +214,8 @@ class LocalNoise:
         spread = np.sqrt(energy / columns.sum(1)).clip(1e-7).astype(np.float32)
         rows = np.sum([fit.rows for fit in fits], axis=0)
         counts = np.zeros((len(voxels), _BINS), np.float32)
-        in_spreads = (
-            np.ascontiguousarray(each[:, 0] / spread[:, None]) for each in (scales, means)
-        )
+        per_spread = self._to_single[volumes] / spread[:, None]
+        in_spreads = (np.ascontiguousarray(each[:, 0] * per_spread) for each in (scales, means))
         _histogram(fitted, *in_spreads, rows, np.ascontiguousarray(columns), counts)
         counts[:, 0] += 1e-9
         freedom = sum(fit.rows.sum(1) * fit.columns.sum(1) for fit in fits)
@@ -225,7 +231,7 @@ class LocalNoise:
             count,
             independent=self._independent,
             inflation=self._inflation,
-            estimator=self._estimator,
+            rule=self._rule,
         )
         most = max(rank.max(), 1)
         axes = axes[:, :most] * (np.arange(most) < rank[:, None])[..., None]
@@ -236,11 +242,12 @@ class LocalNoise:
         )
         return _GroupFit(scores @ axes, variance, rows, (1 - (axes**2).sum(1)).clip(1e-6))
 
-    def fit(self, spreads: Spreads, coils: float, air: np.ndarray | None = None) -> np.ndarray:
-        """Each patch's σ, smoothed. ``air`` marks the patches that are known to hold no signal.
+    def fit(self, spreads: Spreads, coils: float, background: np.ndarray) -> np.ndarray:
+        """Each patch's σ, smoothed. ``background`` marks the patches that hold no signal.
 
         At the floor a higher σ and a lower signal give the same spread, so other patches count
-        by how much their spread responds to σ.
+        by how much their spread responds to σ. They also count by how clear of the floor they
+        are, since correlated channels vary less there than the model says.
         """
         measured, freedom = np.log(spreads.spread), spreads.freedom.astype(float) + 1e-9
         log_sigma = self._smooth_keeping_peaks(measured, freedom)
@@ -248,7 +255,7 @@ class LocalNoise:
             return np.exp(log_sigma)
         at_floor = float(magnitude_variance(0, coils))
         highest = measured - np.log(at_floor) / 2
-        empty = False if air is None else spreads.is_empty(coils, air, self._job)
+        empty = spreads.is_empty(coils, background, self._job)
         for _ in range(_STEPS):
             factor, above = (
                 np.where(empty, at_floor, spreads.variance_factor(sigma, coils, self._job))
@@ -258,7 +265,8 @@ class LocalNoise:
             misfit = measured - log_sigma - np.log(factor) / 2
             target = log_sigma + misfit / np.maximum(response, _DAMPING)
             target = target.clip(measured - _BELOW_SPREAD, highest + _ABOVE_FLOOR)
-            log_sigma = self._smooth_keeping_peaks(target, freedom * response**4)
+            clear = ((factor - at_floor) / (1 - at_floor)).clip(_LEAST_CLEARANCE, 1)
+            log_sigma = self._smooth_keeping_peaks(target, freedom * response**4 * clear**2)
         return np.exp(log_sigma)
 
     def _grid(self, values: np.ndarray) -> np.ndarray:

@@ -1,19 +1,20 @@
-"""What is known about a scan's noise."""
+"""The noise model. docs/noise.md states it in the same words.
+
+σ of a sample is a smooth map, times a factor for its slice and a factor for its volume. Each group
+of volumes has a floor: that of a mean of k magnitudes, each from N channels.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dmrinoise.errors import InputError
+from dmrinoise.noise.chi import Floor, Floors
 
-if TYPE_CHECKING:
-    from dmrinoise.noise.noise_scan import NoiseScan
-
+FEWEST_COILS = 0.5  # the size of one real channel, as after a homodyne reconstruction
 MOST_COILS = 128.0  # the largest arrays that are built
-ESTIMATORS = ("auto", "piesno", "mppca", "median")
 
 
 @dataclass(frozen=True)
@@ -23,17 +24,20 @@ class VolumeGroup:
     volumes: their numbers, counting from 0.
     sigma_scale: their σ over that of the map.
     gain: their signal over that of the largest group; None if they share no b-value with it.
+    averages: how many magnitudes each is the mean of. With the coils, that sets their floor.
     """
 
     volumes: tuple[int, ...]
     sigma_scale: float
     gain: float | None = None
+    averages: float = 1.0
 
     @staticmethod
     def fit(groups: tuple[VolumeGroup, ...], volumes: int) -> bool:
         """Whether the groups can be those of a series with so many volumes."""
         numbers = sorted(number for group in groups for number in group.volumes)
-        return numbers == list(range(volumes)) and all(0 < g.sigma_scale < 1e6 for g in groups)
+        sound = all(0 < g.sigma_scale < 1e6 and 1 <= g.averages <= MOST_COILS for g in groups)
+        return sound and numbers == list(range(volumes))
 
 
 @dataclass(frozen=True)
@@ -45,10 +49,10 @@ class SliceStep:
     ratio: float
 
 
-def scales_of(groups: tuple[VolumeGroup, ...], numbers: np.ndarray) -> np.ndarray:
-    """The factor on σ of the volumes with these numbers; 1 for one that is in no group."""
-    scales = {number: group.sigma_scale for group in groups for number in group.volumes}
-    return np.array([scales.get(number, 1.0) for number in numbers.tolist()])
+def by_volume(groups: tuple[VolumeGroup, ...], numbers: np.ndarray, field: str) -> np.ndarray:
+    """A field of the groups for the volumes with these numbers; 1 for one that is in no group."""
+    values = {number: getattr(group, field) for group in groups for number in group.volumes}
+    return np.array([values.get(number, 1.0) for number in numbers.tolist()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,7 @@ class Noise:
         everywhere: where there is no data it is carried in from nearby.
     coils : float
         The effective number of receiver channels N. 1 is Rician; 0 is real-valued data.
+        An estimate errs low.
     correlation : ndarray, shape (3, 4)
         Between voxels 0 to 3 steps apart (columns) along each axis (rows).
     estimator : {"piesno", "mppca", "median", "cautious", "noise scan", "given"}
@@ -69,13 +74,16 @@ class Noise:
     coils_source : {"given", "background", "tissue", "signed", "noise scan", "assumed"}
         Where ``coils`` came from.
     median_sigma : float
-        The median of ``sigma`` over the brighter half of the voxels that hold data.
+        The median of ``sigma`` over the subject.
     volume_groups : tuple
         Empty if all volumes have the same noise. Otherwise each group has ``volumes`` (their
-        numbers), ``sigma_scale`` (their factor on ``sigma``) and ``gain`` (their relative signal).
+        numbers), ``sigma_scale`` (their factor on ``sigma``), ``gain`` (their relative signal)
+        and ``averages`` (how many magnitudes each is the mean of).
     slice_steps : tuple
         The steps of σ between slices, each with ``axis``, ``first_slice`` and ``ratio``.
         ``sigma`` holds them already.
+    coils_range : tuple or None
+        The least and the most coils that the scan's evidence allows.
 
     Examples
     --------
@@ -94,10 +102,34 @@ class Noise:
     median_sigma: float
     volume_groups: tuple[VolumeGroup, ...] = ()
     slice_steps: tuple[SliceStep, ...] = ()
+    coils_range: tuple[float, float] | None = None
 
     def volume_scales(self, numbers: np.ndarray) -> np.ndarray:
         """The factor on ``sigma`` of the volumes with these numbers, as float32."""
-        return scales_of(self.volume_groups, numbers).astype(np.float32)
+        return by_volume(self.volume_groups, numbers, "sigma_scale").astype(np.float32)
+
+    def floors(self, numbers: np.ndarray, coils: float | None = None) -> Floors:
+        """The floors of the volumes with these numbers; with ``coils``, if there were so many."""
+        coils = self.coils if coils is None else coils
+        averages = by_volume(self.volume_groups, numbers, "averages").tolist()
+        return Floors([Floor(coils, each if coils else 1.0) for each in averages])
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseScan:
+    """What volumes of pure noise show.
+
+    level: (X, Y, Z) the root mean square of their values, smoothed, and carried into their gaps.
+    coils: the effective number of channels; None if the values are signed.
+    """
+
+    level: np.ndarray
+    coils: float | None
+
+    def sigma(self, given_coils: float | None) -> np.ndarray:
+        """The map of σ. A coil count of 0 describes the series, and so does not apply here."""
+        channels = 2 * (given_coils or self.coils) if self.coils else 1
+        return self.level / np.float32(channels**0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,13 +149,14 @@ class NoiseOptions:
     @property
     def flags(self) -> list[str]:
         """The options that could be to blame for a spoilt result. ``--coils 0`` removes nothing."""
-        given = self.sigma is not None, bool(self.coils), self.estimator != "auto"
-        flags = "--sigma", "--coils", "--noise-method"
-        return [flag for flag, is_given in zip(flags, given, strict=True) if is_given]
+        given = {
+            "--sigma": self.sigma is not None,
+            "--coils": bool(self.coils),
+            "--noise-method": self.estimator != "auto",
+            "--noise-scan": self.noise_scan is not None,
+        }
+        return [flag for flag, is_given in given.items() if is_given]
 
     def __post_init__(self) -> None:
-        if self.estimator not in ESTIMATORS:
-            choices = ", ".join(ESTIMATORS)
-            raise InputError(f"the noise method is {self.estimator!r}. Give one of {choices}.")
-        if self.coils and not 0.5 <= self.coils <= MOST_COILS:
+        if self.coils and not FEWEST_COILS <= self.coils <= MOST_COILS:
             raise InputError(f"the coil count is {self.coils}. Give 0, or 0.5 to {MOST_COILS:g}.")

@@ -33,7 +33,7 @@ def _cut_off_means() -> np.ndarray:
 
 @helper
 def _expected(estimate: float, doubt: float, table: np.ndarray) -> float:
-    if estimate >= np.float32(_HIGHEST) * doubt:
+    if not estimate < np.float32(_HIGHEST) * doubt:  # NaN too, which is no place in the table
         return estimate
     position = max(estimate / doubt - _LOWEST, 0.0) * _STEPS_PER_UNIT
     low = np.uint32(position)

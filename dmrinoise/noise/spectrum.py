@@ -56,7 +56,7 @@ def split_spectrum(
     *,
     independent: float,
     inflation: float,
-    estimator: str,
+    rule: str,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The signal's rank and the noise's variance, from centred patches' descending eigenvalues.
 
@@ -64,6 +64,7 @@ def split_spectrum(
     noise. The smallest eigenvalue plays no part, so a dependent volume does no harm. Correlated
     noise has a higher edge, and loses more of its energy to the mean and to smooth components.
 
+    rule: "mean" or "median", of the eigenvalues that are left.
     values: (patches, components). columns: the volumes. voxels: (patches,) those that hold data.
     independent, inflation: ``correlation.independent_share`` and ``correlation.mean_inflation``.
     Both are 1 for uncorrelated noise.
@@ -75,8 +76,8 @@ def split_spectrum(
     columns_left = (columns - rank).astype(np.float64)
     last = (rows <= _TOO_FEW_ROWS) | (rank == rank[-1])
     rows = np.maximum(rows, 1)
-    rule = _variance_by_median if estimator == "median" else _variance_by_mean
-    variance = rule(values.astype(np.float64), columns_left, rows, independent)
+    by_rank = _variance_by_median if rule == "median" else _variance_by_mean
+    variance = by_rank(values.astype(np.float64), columns_left, rows, independent)
     is_noise = values <= variance * _noise_edge(columns_left, rows, independent)
     chosen = np.argmax(is_noise | last, axis=1)
     return chosen, variance[np.arange(len(values)), chosen]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -11,12 +12,15 @@ from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.noise.chi import (
+    Floor,
+    Floors,
     LevelCurve,
     curve_at,
     log_density,
     magnitude_variance,
     mean_magnitude,
     noise_floor,
+    signal_from_mean,
     variance_at_mean,
 )
 from dmrinoise.noise.koay import KoayTransform
@@ -78,7 +82,9 @@ class Stabiliser:
     The map's slope is one over the magnitudes' standard deviation at that level.
     """
 
-    def __init__(self, coils: float) -> None:
+    def __init__(self, of_group: Floor) -> None:
+        # A mean of magnitudes is distributed much as the magnitude of so many channels.
+        self._floor, coils = of_group, of_group.height
         floor = noise_floor(coils)
         self._doubt = np.float32(np.hypot(2 * coils**0.5 * _NOISE_KEPT, 4 * coils * _SIGMA_ERROR))
         self._extra_slope = np.float32(magnitude_variance(0, coils) ** -0.5 - 1)
@@ -92,6 +98,8 @@ class Stabiliser:
         magnitudes = lowest[:, None] + np.arange(_STEP / 2, 2 * _REACH, _STEP)
         density = np.exp(log_density(magnitudes, snr[:, None], coils))
         means = (density * self.forward(magnitudes)).sum(1) / density.sum(1)
+        if of_group.averages > 1:
+            snr = of_group.signal(mean_magnitude(snr, coils))
         excess = snr**2 - means**2
         self._excess = LevelCurve(means, excess, excess[-1])
 
@@ -110,13 +118,30 @@ class Stabiliser:
         _signal(means.reshape(-1), excess.floor, excess.table, self._doubt, result.reshape(-1))
         return result
 
+    def gaussian(self, magnitudes: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """Koay's transform of C-ordered float32 magnitudes, in place, given their signal η."""
+        koay = KoayTransform(self._floor.height)
+        if self._floor.averages == 1:
+            koay.apply(magnitudes, signal)
+        else:
+            apparent = signal_from_mean(self._floor.mean(signal), self._floor.height)
+            koay.apply(magnitudes, apparent)
+            magnitudes += signal - apparent
+        return magnitudes
 
-_stabiliser = lru_cache(4)(Stabiliser)
+
+_stabiliser = lru_cache(16)(Stabiliser)
+
+
+def _by_group(floors: Floors, step: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """A method of ``Stabiliser``, for arrays (..., V) whose volumes have these floors."""
+    return partial(floors.apply, lambda floor, *arrays: step(_stabiliser(floor), *arrays))
 
 
 def first_estimate(scan: Scan, noise: Noise, job: Job) -> Estimate:
     """A local low-rank estimate of a scan in units of σ, with the floor until ``remove_floor``."""
-    evened = _stabiliser(noise.coils).forward if noise.coils else np.asarray
+    floors = noise.floors(scan.numbers)
+    evened = _by_group(floors, Stabiliser.forward) if noise.coils else np.asarray
     return shrink(scan, evened, noise.correlation, job)
 
 
@@ -127,28 +152,29 @@ def remove_floor(scan: Scan, estimate: Estimate, noise: Noise, job: Job) -> None
     """
     if not noise.coils:
         return
-    stabiliser, floored = _stabiliser(noise.coils), estimate.subspace
+    floors, floored = noise.floors(scan.numbers), estimate.subspace
     is_short = floored.basis is None
-    _apply_koay(scan, estimate, noise.coils, job, keep_signal=is_short)
+    _apply_koay(scan, estimate, floors, job, keep_signal=is_short)
     if not is_short:
         # The floor bends the signal, so without it other components matter: 1 dB at high b.
         subspace = Subspace(scan.data.__getitem__, scan.valid, scan.scheme, job)
-        estimate.move_to(subspace, stabiliser.signal, scan.valid, job)
+        estimate.move_to(subspace, _by_group(floors, Stabiliser.signal), scan.valid, job)
 
 
 def _apply_koay(
-    scan: Scan, estimate: Estimate, coils: float, job: Job, *, keep_signal: bool
+    scan: Scan, estimate: Estimate, floors: Floors, job: Job, *, keep_signal: bool
 ) -> None:
     """Transform the scan, and find the air. With ``keep_signal``, η replaces the scores."""
-    stabiliser, koay, subspace = _stabiliser(coils), KoayTransform(coils), estimate.subspace
+    steps = Stabiliser.forward, Stabiliser.signal, Stabiliser.gaussian
+    forward, signal_of, gaussian = (_by_group(floors, step) for step in steps)
+    subspace = estimate.subspace
 
     def transform(x: int) -> None:
         inside = scan.valid[x]
         magnitudes = scan.data[x][inside]
-        evened = stabiliser.forward(magnitudes) if subspace.has_surplus else None
-        signal = stabiliser.signal(subspace.expand(estimate.scores[x][inside], evened))
-        koay.apply(magnitudes, signal)
-        scan.data[x][inside] = magnitudes
+        evened = forward(magnitudes) if subspace.has_surplus else None
+        signal = signal_of(subspace.expand(estimate.scores[x][inside], evened))
+        scan.data[x][inside] = gaussian(magnitudes, signal)
         estimate.has_signal[x][inside] = _has_signal(signal)
         if keep_signal:
             estimate.scores[x][inside] = signal
@@ -159,4 +185,5 @@ def _apply_koay(
 def gaussianise(scan: Scan, noise: Noise, job: Job) -> None:
     """Give a scan in units of σ Gaussian noise and no floor. Real-valued data have them already."""
     if noise.coils:
-        _apply_koay(scan, first_estimate(scan, noise, job), noise.coils, job, keep_signal=False)
+        estimate, floors = first_estimate(scan, noise, job), noise.floors(scan.numbers)
+        _apply_koay(scan, estimate, floors, job, keep_signal=False)

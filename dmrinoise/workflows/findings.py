@@ -19,11 +19,19 @@ def of_noise(noise: Noise, snr: float | None) -> dict[str, Any]:
         "Estimator": noise.estimator,
         "MedianSigma": noise.median_sigma,
         "Coils": noise.coils,
+        "CoilsRange": list(noise.coils_range or (noise.coils, noise.coils)),
+        "Averages": next((g.averages for g in noise.volume_groups if g.sigma_scale == 1), 1.0),
         "CoilsSource": noise.coils_source,
         "Correlation": [round(float(value), 3) for value in noise.correlation[:, 1]],
         "SNR": snr,
         "VolumeGroups": [
-            {"Volumes": group.volumes, "SigmaScale": group.sigma_scale, "Gain": group.gain}
+            {
+                "Volumes": group.volumes,
+                "SigmaScale": group.sigma_scale,
+                "Gain": group.gain,
+                "Coils": noise.coils,
+                "Averages": group.averages,
+            }
             for group in noise.volume_groups
         ],
         "SliceSteps": [
@@ -37,10 +45,14 @@ def read_volume_groups(sidecar: Sidecar, volumes: int) -> tuple[VolumeGroup, ...
     """The groups that a σ map's sidecar lists; none unless they fit a series of this length."""
     try:
         groups = tuple(
-            VolumeGroup(tuple(map(int, group["Volumes"])), float(group["SigmaScale"]))
+            VolumeGroup(
+                tuple(map(int, group["Volumes"])),
+                float(group["SigmaScale"]),
+                averages=float(group.get("Averages", 1)),
+            )
             for group in sidecar.noise.get("VolumeGroups", ())
         )
-    except (KeyError, TypeError, ValueError, OverflowError):
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
         return ()  # they are then sought in the series itself
     return groups if VolumeGroup.fit(groups, volumes) else ()
 
@@ -61,6 +73,7 @@ def of_outcome(outcome: Findings) -> dict[str, Any]:
                     "Level": round(each.level, 3),
                     "ResidualMean": round(each.residual_mean, 3),
                     "ResidualSize": round(each.residual_size, 3),
+                    "FloorOverFaintest": each.floor_over_faintest,
                     "Fault": each.fault,
                 }
                 for each in outcome.comparisons
@@ -77,6 +90,10 @@ def describe_unevenness(noise: Noise) -> list[str]:
             f"{g.sigma_scale:.2f} times that in {count(len(g.volumes), 'volume')}" for g in others
         ]
         lines.append(f"σ is {', and '.join(parts)}.")
+    for group in noise.volume_groups:
+        if group.averages >= 1.5:
+            volumes = count(len(group.volumes), "volume")
+            lines.append(f"The floor of {volumes} is that of {group.averages:.2g} averages.")
     if noise.slice_steps:
         lines.append(f"σ has {count(len(noise.slice_steps), 'step')} between slices.")
     return lines

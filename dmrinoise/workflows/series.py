@@ -12,13 +12,13 @@ from dmrinoise import pipeline, references, resources
 from dmrinoise.core.components import most_columns
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.screening import LARGEST
+from dmrinoise.core.subject import find_subject
 from dmrinoise.io import companions
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
-from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions
-from dmrinoise.noise.noise_scan import NoiseScan
+from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, NoiseScan
 from dmrinoise.noise.phase import rotate_to_real, to_complex
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.complex_series import ComplexSeries, named_part
@@ -26,7 +26,7 @@ from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.reporter import count
 from dmrinoise.workflows.requests import SeriesOptions, UsageError
 
-_SPARSE = np.s_[::2, ::2]  # enough voxels for a median
+_MOST_B0S = 3  # that the SNR is read in; more only take memory
 _BRIGHT_B0 = 0.6  # of the brightest; a darker one is blank or holds only noise
 _MOST_SHELLS_LISTED = 6  # more would not fit on the line that describes the series
 _COILS_SOURCES = {
@@ -40,6 +40,7 @@ _COILS_SOURCES = {
     "map": "from the σ map's sidecar",
     "phase": "as the phase is known",
     "sidecar": "as an earlier step removed the noise floor",
+    "filtered": "as an earlier step filtered the series and left its noise floor in",
 }
 
 
@@ -86,7 +87,7 @@ class InputSeries:
         self._b0s: np.ndarray | None = None
         self.noise_options = self._noise_options()
         if self.sidecar.filters:
-            self._note_no_floor("sidecar")
+            self._note_no_floor("filtered" if self.sidecar.keeps_floor else "sidecar")
         for warning in self.sidecar.signs_of_processing():
             context.job.warn(warning)
 
@@ -172,16 +173,28 @@ class InputSeries:
         """From now on the data count as real-valued. ``source`` is the sidecar's word for why."""
         self._coils_source = source
         self.noise_options = dataclasses.replace(self.noise_options, coils=0.0)
-        if self._options.coils:
+        if source == "filtered":
+            self.context.job.warn(
+                "The noise floor stays: an earlier step left it in, and it cannot be read from a "
+                "filtered series. Start from the raw series to remove it."
+            )
+        elif self._options.coils:
             self.context.job.warn(f"--coils was set to 0, {_COILS_SOURCES[source]}.")
 
     def _coils_of(self, sigma_map: Image, sidecar: Sidecar) -> float | None:
         """A σ map's coil count, unless that was 0 only because of how the map was made."""
         coils = sidecar.noise_figure("Coils")
-        if coils is None or sidecar.noise.get("CoilsSource") in ("phase", "sidecar"):
+        if coils is None or sidecar.noise.get("CoilsSource") in ("phase", "sidecar", "filtered"):
             return None
         if not 0 <= coils <= MOST_COILS:
             raise FileError(sigma_map.path, f"its sidecar gives {coils:g} coils. Give --coils.")
+        if sidecar.noise.get("CoilsSource") == "guard":
+            self._coils_source = "guard"
+            self.context.job.warn(
+                f"The noise floor stays: {sigma_map.path} comes from a run whose first estimate "
+                "spoilt the result. If you know the number of coils, give it with --coils."
+            )
+            return coils
         self._coils_source = "map"
         return coils
 
@@ -225,18 +238,18 @@ class InputSeries:
     def _sample_b0s(self, series: np.ndarray) -> np.ndarray | None:
         if self.scheme is None or not self.scheme.is_b0.any():
             return None
-        b0s = series[_SPARSE][..., self.scheme.is_b0]
+        b0s = series[..., np.flatnonzero(self.scheme.is_b0)[:_MOST_B0S]]
         return np.where(np.abs(b0s) < LARGEST, b0s, 0)
 
     def _snr(self, noise: Noise) -> float | None:
-        """The median of b0 / σ over the voxels that are brighter than the average b0."""
+        """The median of b0 / σ over the subject."""
         if self._b0s is None or self.scheme is None:
             return None
-        b0s = self._b0s / noise.volume_scales(np.flatnonzero(self.scheme.is_b0))
+        b0s = self._b0s / noise.volume_scales(np.flatnonzero(self.scheme.is_b0)[:_MOST_B0S])
         levels = b0s.mean((0, 1, 2), np.float64)
         b0 = b0s[..., levels >= min(_BRIGHT_B0 * levels.max(), levels.max())].mean(-1, np.float64)
-        bright = b0 > b0.mean()
-        ratios = b0[bright] / noise.sigma[_SPARSE][bright]
+        subject = find_subject(b0.astype(np.float32), b0 != 0)
+        ratios = b0[subject] / noise.sigma[subject]
         return round(float(np.median(ratios)), 2) if len(ratios) else None
 
     def _describe(self) -> str:

@@ -5,14 +5,14 @@ from scipy import ndimage
 
 import dmrinoise
 from dmrinoise.evaluation.acquisition import add_noise, varying_gain
-from dmrinoise.noise.coils import coils_of_noise
+from dmrinoise.noise.readings import shape_of_noise
 from dmrinoise.noise.spectrum import split_spectrum
 from tests.synthetic import noisy_phantom, phantom, zero_filled_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:The scan shows no noise floor")
 
 
-@pytest.mark.parametrize("estimator", ["mppca", "median"])
+@pytest.mark.parametrize("estimator", ["mean", "median"])
 @pytest.mark.parametrize(("rows", "columns"), [(125, 30), (30, 48)])
 def test_rank_and_variance_of_a_known_matrix(estimator, rows, columns):
     rng = np.random.default_rng(0)
@@ -20,7 +20,7 @@ def test_rank_and_variance_of_a_known_matrix(estimator, rows, columns):
     blocks = 5 * signal + rng.normal(0, 2, signal.shape)
     values = np.linalg.svd(blocks - blocks.mean(1, keepdims=True), compute_uv=False) ** 2
     rank, variance = split_spectrum(
-        values, columns, np.full(200, rows), independent=1, inflation=1, estimator=estimator
+        values, columns, np.full(200, rows), independent=1, inflation=1, rule=estimator
     )
     assert np.median(rank) == 3
     assert variance.mean() == pytest.approx(4, rel=0.03)
@@ -53,7 +53,7 @@ def test_varying_noise_is_mapped_despite_the_floor(method, coils):
 def test_coils_of_pure_noise_whatever_each_voxels_sigma(coils):
     rng = np.random.default_rng(0)
     rows = np.sqrt(rng.gamma(coils, size=(30_000, 7))) * rng.uniform(1, 9, (30_000, 1))
-    assert coils_of_noise(rows) == pytest.approx(coils, rel=0.02)
+    assert shape_of_noise(rows) == pytest.approx(coils, rel=0.02)
 
 
 def test_coils_are_found_without_a_background_where_tissue_reaches_the_floor():

@@ -6,7 +6,7 @@ import pytest
 
 import dmrinoise
 from dmrinoise.errors import InputError
-from dmrinoise.noise.noise_scan import NoiseScan
+from dmrinoise.noise.noise_scan import measure_noise_scan
 from tests.scans import SIGMA, make_scan
 
 SCAN = make_scan()
@@ -24,7 +24,7 @@ def test_a_varying_sigma_with_a_step_is_read_around_a_blanked_region(volumes, co
     sigma = (10 + x / 8) * np.where(y < 5, 1.6, 1)
     values = pure_noise((*sigma.shape, volumes), sigma[..., None], coils).round()
     values[:, :, :6], values[20, 6, 20] = 0, np.nan
-    found = NoiseScan.measure(values)
+    found = measure_noise_scan(values)
     assert found.coils == pytest.approx(coils, rel=0.05)
     errors = np.abs(found.sigma(None) / sigma - 1)
     assert errors[:, 4:6, 6:].mean() < 0.04 and errors.mean() < 0.04
@@ -33,19 +33,19 @@ def test_a_varying_sigma_with_a_step_is_read_around_a_blanked_region(volumes, co
 def test_a_trace_image_and_a_volume_with_signal_are_left_out():
     noise = pure_noise((20, 20, 8, 4))
     trace = noise[..., :3].prod(-1, keepdims=True) ** (1 / 3)
-    found = NoiseScan.measure(np.concatenate([noise[..., :1] + 50, noise, trace], -1))
-    np.testing.assert_allclose(found.level, NoiseScan.measure(noise).level, rtol=1e-6)
+    found = measure_noise_scan(np.concatenate([noise[..., :1] + 50, noise, trace], -1))
+    np.testing.assert_allclose(found.level, measure_noise_scan(noise).level, rtol=1e-6)
 
 
 def test_signed_values_give_sigma_and_no_coil_count():
-    found = NoiseScan.measure(np.random.default_rng(0).normal(0, 7, (20, 20, 8, 2)))
+    found = measure_noise_scan(np.random.default_rng(0).normal(0, 7, (20, 20, 8, 2)))
     assert (found.coils, np.median(found.sigma(4))) == (None, pytest.approx(7, rel=0.03))
 
 
 @pytest.mark.parametrize("value", [0, 5, np.nan])
 def test_a_blank_scan_is_refused(value):
     with pytest.raises(InputError, match="blank"):
-        NoiseScan.measure(np.full((20, 20, 8, 2), value, np.float32))
+        measure_noise_scan(np.full((20, 20, 8, 2), value, np.float32))
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_transform_is_monotonic_and_clips_no_signal():
 
 @pytest.mark.parametrize("coils", [1, 8])
 def test_stabilised_magnitudes_have_even_spread_and_give_the_signal_back(coils):
-    stabiliser, snr = Stabiliser(coils), np.array([0, 2, 3, 8, 500])
+    stabiliser, snr = Stabiliser(chi.Floor(coils)), np.array([0, 2, 3, 8, 500])
     power = stats.ncx2.rvs(2 * coils, snr**2, size=(200_000, 5), random_state=0)
     values = stabiliser.forward(np.sqrt(power))
     np.testing.assert_allclose(values.std(0), 1, atol=0.13)

@@ -68,15 +68,17 @@ class LopDwi(Method):
         groups = self._plan(with_unlike_repeats_apart(scan, job), job)
         rows, voxels = scan.data.reshape(-1, scan.data.shape[-1]), np.flatnonzero(scan.valid)
         chunks = np.split(voxels, range(_CHUNK_VOXELS, len(voxels), _CHUNK_VOXELS))
+        floors = noise.floors(scan.numbers)
 
         def filter_chunk(chunk: np.ndarray) -> None:
             block = rows[chunk]
             for volumes, low_pass in groups:
-                block[:, volumes] = _smooth(block.take(volumes, axis=1), low_pass, noise.coils)
+                floor = floors[volumes[0]]
+                block[:, volumes] = _smooth(block.take(volumes, axis=1), low_pass, floor.height)
             rows[chunk] = block
 
         def remove_floor(chunk: np.ndarray) -> None:
-            rows[chunk] = chi.signal_from_mean(rows[chunk], noise.coils)
+            rows[chunk] = floors.signal(rows[chunk])
 
         keeps_dropouts = bool(scan.dropouts) and not self.is_published
         levels = SliceLevels(scan, scan.data, noise.correlation, job) if keeps_dropouts else None

@@ -141,8 +141,9 @@ def _as_rician(
     count = present.sum(1, keepdims=True)
     present |= (rows == 0) & (count > 0) & (count < _FEWEST_SAMPLES)
     snr = np.where(present, rows, np.float32(np.nan)) / sigma[:, None]
-    if noise.coils > 1:  # each channel adds 2σ² to the mean square
-        further = np.float32(2 * noise.coils - 2) * noise.volume_scales(volumes) ** 2
+    heights = noise.floors(volumes).heights
+    if (heights > 1).any():  # each channel adds 2σ² to the mean square
+        further = (2 * heights - 2).clip(0) * noise.volume_scales(volumes) ** 2
         snr = np.sqrt(np.maximum(snr * np.abs(snr) - further, 0))
     return np.maximum(snr, _FAINTEST)
 

@@ -18,8 +18,7 @@ _MOMENTS = 8  # those that vary most; a patch has about as many samples
 # so that three voxels' worth fit one SIMD vector.
 _PER_PATCH = 2
 _PER_VOXEL = 4
-# The components are learnt from a sample of the brighter voxels. A larger one only costs time.
-_BRIGHTEST_SHARE = 0.5
+# The components are learnt from a sample of the subject. A larger one only costs time.
 _VOXELS_SAMPLED = 2048
 _PATCHES_PER_VOXEL = 16  # the most, on average, that go into the components of one patch
 _VOXELS_AT_ONCE = 1008  # not a power of two, or the volumes would fight for one cache set
@@ -48,7 +47,7 @@ def match_in_q_space(scan: Scan, estimate: Estimate, settings: Settings, job: Jo
     scheme = table.subset(weighted)
     moments, prior = settings.moments(scheme, centred=False), settings.prior(scheme)
     floats_per_voxel = len(table) * moments.count // _PATCHES_PER_VOXEL
-    voxels = sample_voxels(scan.brightest(_BRIGHTEST_SHARE), floats_per_voxel, _VOXELS_SAMPLED)
+    voxels = sample_voxels(scan.subject, floats_per_voxel, _VOXELS_SAMPLED)
     sample = _as_block(estimate.rows(voxels)[:, weighted])
     magnitudes = moments.features(sample)[..., : len(voxels)]
     telling = np.argsort(-magnitudes.var(2).mean(0), kind="stable")[:_MOMENTS]

@@ -56,22 +56,21 @@ class Settings:
         return prior * ((scheme.angles <= np.radians(self.search_angle)) & (prior > _LEAST_PRIOR))
 
 
-def _average(sums: np.ndarray, volumes: int, level: np.ndarray | float, coils: float) -> np.ndarray:
+def _average(sums: np.ndarray, level: np.ndarray | float, coils: np.ndarray) -> np.ndarray:
     """The weighted mean of level + value; for magnitudes, the unbiased estimate (2016, Eq. 8)."""
-    weights, values, squares = np.split(sums, [volumes, 2 * volumes], axis=-1)
+    weights, values, squares = np.split(sums, [len(coils), 2 * len(coils)], axis=-1)
     weights = np.maximum(weights, _LEAST_WEIGHT)
-    if not coils:
+    if not coils.any():
         return level + values / weights
     mean_square = level**2 + (2 * level * values + squares) / weights
-    noise_power = np.float32(2 * coils)
-    return np.sqrt(np.maximum(mean_square - noise_power, 0))
+    return np.sqrt(np.maximum(mean_square - 2 * coils, 0))
 
 
 def filter_weighted(
-    scan: Scan, settings: Settings, job: Job, *, compensated: bool, coils: float
+    scan: Scan, settings: Settings, job: Job, *, compensated: bool, coils: np.ndarray
 ) -> None:
     """The papers' filter. ``compensated`` centres the patches and adds back the difference of
-    their means (2016); with ``coils`` the data are magnitudes."""
+    their means (2016); ``coils`` (V,) is zero unless the data are magnitudes."""
     volumes, radius = np.flatnonzero(scan.table.is_weighted), settings.search_radius
     scheme = with_unlike_repeats_apart(scan, job).subset(volumes)
     steps = forward_steps(radius, scan.valid.shape)
@@ -83,17 +82,17 @@ def filter_weighted(
         if compensated:
             block -= moments.means @ block
         inverse_h2 = tile.cut_map(scan.valid) / np.float32(settings.h**2)
-        return weighted_sums(tile, steps, block, features, inverse_h2, prior, squares=coils > 0)
+        return weighted_sums(tile, steps, block, features, inverse_h2, prior, squares=any(coils))
 
     def write_plane(x: int, sums: np.ndarray) -> None:
         level = scan.data[x][..., volumes] @ moments.means.T if compensated else 0.0
-        scan.data[x][..., volumes] = _average(sums, len(volumes), level, coils)
+        scan.data[x][..., volumes] = _average(sums, level, coils[volumes])
 
     tiles = tiles_of(scan.valid, len(volumes) * (moments.count + _SPARE_FLOATS), radius)
     add_tiles(tiles, scan.valid.shape, contribution, write_plane, job, _STAGE)
 
 
-def filter_b0(scan: Scan, settings: Settings, job: Job, *, coils: float) -> None:
+def filter_b0(scan: Scan, settings: Settings, job: Job, *, coils: np.ndarray) -> None:
     """Classic non-local means on 3³ patches, for the volumes that have no place in q-space."""
     volumes, radius = np.flatnonzero(~scan.table.is_weighted), settings.search_radius
     if not len(volumes):
@@ -107,10 +106,10 @@ def filter_b0(scan: Scan, settings: Settings, job: Job, *, coils: float) -> None
             features[:, f] = np.where(np.roll(present, -step), np.roll(block, -step, axis=1), block)
         inverse_h2 = present / np.float32(2 * _B0_BETA * len(patch))
         prior = np.eye(len(volumes))  # each volume is matched with itself only
-        return weighted_sums(tile, steps, block, features, inverse_h2, prior, squares=coils > 0)
+        return weighted_sums(tile, steps, block, features, inverse_h2, prior, squares=any(coils))
 
     def write_plane(x: int, sums: np.ndarray) -> None:
-        scan.data[x][..., volumes] = _average(sums, len(volumes), 0.0, coils)
+        scan.data[x][..., volumes] = _average(sums, 0.0, coils[volumes])
 
     tiles = tiles_of(scan.valid, len(volumes) * (len(patch) + _SPARE_FLOATS), radius + 1)
     add_tiles(tiles, scan.valid.shape, contribution, write_plane, job, "Matching the b0 volumes")

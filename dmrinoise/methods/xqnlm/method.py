@@ -120,6 +120,6 @@ class XqNlm(Method):
         on_magnitudes = self.variant == "chen2016"
         if not on_magnitudes:
             gaussianise(scan, noise, job)
-        coils = noise.coils if on_magnitudes else 0.0
+        coils = noise.floors(scan.numbers, None if on_magnitudes else 0).heights
         filter_weighted(scan, settings, job, compensated=on_magnitudes, coils=coils)
         filter_b0(scan, settings, job, coils=coils)
