@@ -1,8 +1,8 @@
 """Bands: groups of volumes of like contrast, on shells, on grids and without a table.
 
-A shell is a band, and so are the b0s; each echo has its own. A grid or a ramp of b-values has no
-shells worth the name, so its neighbouring b-values are pooled. Without a table, the volumes'
-brightness stands in for b.
+A shell is a band, and so are the b0s and each low b-value of IVIM; each echo has its own. A grid or
+a ramp of b-values has no shells worth the name, so its neighbouring b-values are pooled. Without a
+table, the volumes' brightness stands in for b.
 """
 
 from __future__ import annotations
@@ -74,6 +74,6 @@ def find_bands(scheme: Scheme | None, levels: np.ndarray) -> list[Band]:
 
 
 def _bands_by_table(scheme: Scheme) -> list[Band]:
-    bands = [Band(np.flatnonzero(scheme.is_b0), is_b0=True)] if scheme.is_b0.any() else []
+    bands = [Band(group, is_b0=n == 0) for n, group in enumerate(scheme.low_b_groups)]
     bands += _weighted_bands(scheme.shells, scheme.is_shelled)
     return bands + _weighted_bands(scheme.group_by_b(scheme.is_directionless))

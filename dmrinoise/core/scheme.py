@@ -17,6 +17,10 @@ _SHELL_WIDTH = 4.0  # in √b; a wider run of b-values is a ramp, and is cut int
 FEWEST_ON_A_SHELL = 6  # a tensor needs six directions
 _ON_DENSE_SHELLS = 0.8  # the share of the volumes that must lie on such shells, if it is no grid
 _NO_DIRECTION = 1e-3  # a shorter vector is a zero, printed with rounding
+# A scanner that counts its imaging gradients labels b0s 5, 10 and 15, or 40 to 70. Low b-values
+# that lie further apart, in both s/mm² and ratio, were chosen so, as for IVIM.
+_B0_SPREAD, _B0_RATIO = 15.0, 2.5
+_LOW_B_GAP = 2.5  # s/mm²; half the step in which such b-values are usually set
 
 
 def _combined(labels: np.ndarray | None, more: np.ndarray) -> np.ndarray:
@@ -104,6 +108,23 @@ class Scheme:
     @property
     def is_b0(self) -> np.ndarray:
         return self.bvals <= self.b0_threshold
+
+    @property
+    def low_b_groups(self) -> list[np.ndarray]:
+        """Indices of the volumes up to the b0 threshold, as groups of repeats, lowest b first.
+
+        As a rule there is one group. In IVIM the first holds the true b0s, and perfusion makes
+        each later one darker.
+        """
+        volumes = np.flatnonzero(self.is_b0)
+        if not len(volumes):
+            return []
+        order = volumes[np.argsort(self.bvals[volumes], kind="stable")]
+        bvals = self.bvals[order]
+        if bvals[-1] <= max(bvals[0] + _B0_SPREAD, bvals[0] * _B0_RATIO):
+            return [volumes]
+        cuts = np.flatnonzero(np.diff(bvals) > _LOW_B_GAP) + 1
+        return [np.sort(group) for group in np.split(order, cuts)]
 
     @property
     def is_weighted(self) -> np.ndarray:

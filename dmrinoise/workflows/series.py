@@ -243,10 +243,12 @@ class InputSeries:
         text = f"{describe_shape(self.image.grid)} voxels, {self.image.volumes} volumes"
         if (scheme := self.scheme) is None:
             return text
-        parts = [f"{len(s)} at b={scheme.bvals[s].mean():.0f}" for s in scheme.shells]
+        b0s, *groups = scheme.low_b_groups or [np.empty(0, int)]
+        groups += scheme.shells or scheme.group_by_b(scheme.is_directionless)
+        parts = [f"{len(group)} at b={scheme.bvals[group].mean():.0f}" for group in groups]
         if len(parts) > _MOST_SHELLS_LISTED:
-            parts = [f"{scheme.is_weighted.sum()} at b up to {scheme.bvals.max():.0f}"]
-        return f"{text} ({', '.join([count(int(scheme.is_b0.sum()), 'b0'), *parts])})"
+            parts = [f"{sum(map(len, groups))} at b up to {scheme.bvals.max():.0f}"]
+        return f"{text} ({', '.join([count(len(b0s), 'b0'), *parts])})"
 
     def record_step(
         self,

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dmrinoise.core.bands import find_bands
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.acquisition import shelled_scheme
@@ -55,3 +56,28 @@ def test_nearest_pairs_are_symmetric_and_hold_each_volumes_nearest():
 def test_bad_tables_are_refused(bvals, bvecs, cause):
     with pytest.raises(InputError, match=cause):
         Scheme.from_table(bvals, bvecs)
+
+
+@pytest.mark.parametrize(
+    ("groups", "threshold"),
+    [
+        ([[0, 5]], 50),
+        ([[0, 0.001, 0.004]], 50),
+        ([[0, 5, 10, 15]], 50),
+        ([[40, 55, 60, 70]], 100),
+        ([[0], [10], [25], [50]], 50),
+        ([[0], [5], [10], [20], [30], [40], [50]], 50),
+        ([[0, 0.1], [41.48, 41.58]], 50),
+        ([[10], [20], [50]], 50),
+    ],
+)
+@pytest.mark.parametrize("repeats", [1, 6])
+def test_low_b_values_are_one_band_unless_they_were_chosen_to_differ(groups, threshold, repeats):
+    rng = np.random.default_rng(0)
+    low = np.repeat(np.concatenate(groups), repeats)
+    bvals = rng.permutation(np.r_[low, np.full(12, 1000)])
+    scheme = Scheme.from_table(bvals, rng.normal(size=(len(bvals), 3)), threshold)
+    bands = find_bands(scheme, np.ones(len(bvals)))
+    assert [np.unique(bvals[band.volumes]).tolist() for band in bands] == [*groups, [1000]]
+    assert [band.is_b0 for band in bands] == [True] + [False] * len(groups)
+    assert np.array_equal(scheme.is_b0, bvals <= threshold)

@@ -89,3 +89,15 @@ def test_lopdwi_says_so_if_no_two_volumes_are_of_one_kind(run):
     SCAN.write(Path("dwi.nii"), EchoTime=np.linspace(0.05, 0.1, 20).tolist())
     run("lopdwi")
     assert "nothing to low-pass" in " ".join(last_step("out.nii")["Warnings"])
+
+
+def test_ivims_low_b_values_are_listed_apart_and_still_count_for_keep_b0(cli, tmp_path):
+    bvals = np.repeat([0, 10, 25, 50, 200], 4).astype(float)
+    scan = make_scan().but(bvals=bvals, bvecs=np.zeros((3, 20)))
+    decay = 0.3 * np.exp(-0.05 * bvals) + 0.7 * np.exp(-0.001 * bvals)
+    data = np.random.default_rng(0).normal(scan.truth[..., :1] * decay, 20).astype(np.float32)
+    image = scan.but(data=data).write(tmp_path / "ivim.nii")
+    done = cli("lowrank", image, tmp_path / "out.nii", "--keep-b0")
+    assert "(4 b0s, 4 at b=10, 4 at b=25, 4 at b=50, 4 at b=200)" in done.stderr
+    unchanged = (load(tmp_path / "out.nii") == data).all((0, 1, 2))
+    assert np.array_equal(unchanged, bvals <= 50)
