@@ -81,7 +81,7 @@ class NumberOrImage(File):
 
 
 POSITIVE = Number(0, above=True)
-IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", ".hdr", ".img")
+IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", ".mih", ".hdr", ".img")
 NEW_IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", strict=True)
 NEW_PAGE = File("file.html", ".html", ".htm", strict=True)
 FOLDER = File("folder")

@@ -10,7 +10,6 @@ from nibabel.orientations import io_orientation
 
 _LETTERS = "ijk"
 _DIRECTIONS = ("PhaseEncodingDirection", "SliceEncodingDirection")
-FIELDS_ALONG_AXES = (*_DIRECTIONS, "SliceTiming", "pe_scheme")
 
 
 @dataclass(frozen=True)
@@ -51,10 +50,16 @@ class Reorientation:
             to_old[old, new], to_old[old, 3] = sign, (shape[old] - 1) * (sign < 0)
         return affine @ to_old
 
-    def of_fields(self, fields: dict[str, Any]) -> dict[str, Any]:
-        """A sidecar's fields, with those that name a voxel axis naming the new one."""
-        fields = dict(fields)
-        if "SliceTiming" in fields and self._of_direction("k") != "k":
+    def of_fields(
+        self, fields: dict[str, Any], grid: tuple[int, ...] | None = None
+    ) -> dict[str, Any]:
+        """A sidecar's fields, with those that name a voxel axis naming the new one.
+
+        Given the old ``grid``, no direction is made up for a ``SliceTiming`` that does not fit it.
+        """
+        fields, timing = dict(fields), fields.get("SliceTiming")
+        fits = isinstance(timing, list) and (grid is None or len(timing) == grid[2])
+        if fits and self._of_direction("k") != "k":
             fields.setdefault("SliceEncodingDirection", "k")  # which it stands for when absent
         for name in fields.keys() & _DIRECTIONS:
             fields[name] = self._of_direction(fields[name])

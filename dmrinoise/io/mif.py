@@ -19,17 +19,10 @@ import numpy as np
 from dmrinoise.errors import InputError
 from dmrinoise.io.axes import Reorientation
 from dmrinoise.io.header import Header, check_shape, header_on_grid
-from dmrinoise.io.mif_text import (
-    Entries,
-    corrupt,
-    excerpt,
-    header_bytes,
-    read_entries,
-    to_field,
-    to_lines,
-)
+from dmrinoise.io.mif_axes import along_stored_axes
+from dmrinoise.io.mif_fields import to_entries, to_fields
+from dmrinoise.io.mif_text import STRUCTURE, Entries, corrupt, excerpt, header_bytes, read_entries
 
-_STRUCTURE = ("dim", "vox", "layout", "datatype", "transform", "scaling", "file", "dw_scheme")
 _MOST_AXES = 7  # as in NIfTI
 _SIZES = (1e-9, 1e9)  # mm; a voxel or an offset beyond these would not survive float32
 _FLATTEST = 1e-6  # the volume that the three unit axes span
@@ -48,20 +41,24 @@ class MifHeader:
     """What a .mif's header says, with the spatial axes in the order in which they are stored.
 
     nifti: the same grid as a NIfTI header.
+    to_stored: from the axes as the header lists them to the stored ones.
     slowest_first: every axis, in the order of storage.
     backwards: the axes past the third that are stored from their last entry to their first.
     is_bits: whether eight values share a byte. ``dtype`` is then that of the unpacked ones.
+    data_file: of a .mih, the name of the file that holds the voxels.
     dw_scheme: the lines of the gradient table, if there is one.
     fields: all other keys, as a sidecar would hold them.
     """
 
     nifti: Header
+    to_stored: Reorientation
     slowest_first: tuple[int, ...]
     backwards: tuple[int, ...]
     dtype: np.dtype
     is_bits: bool
     slope: float
     intercept: float
+    data_file: str | None
     offset: int
     dw_scheme: list[str]
     fields: dict[str, Any]
@@ -160,22 +157,30 @@ def _scaling(structure: Entries) -> tuple[float, float]:
     return slope, intercept
 
 
-def _offset(structure: Entries, header_size: int) -> int:
-    if any(line.split()[:1] != ["."] for line in structure.get("file", ())):
+def _place_of_voxels(structure: Entries, header_size: int) -> tuple[str | None, int]:
+    """The name of the file that holds them, if it is another one, and their offset."""
+    text = _text(structure, "file")
+    found = re.fullmatch(r"(.*\S)\s+([0-9]{1,12})", text)
+    name, offset = (found[1], int(found[2])) if found else (text, 0)
+    if name.split()[:1] in ([], ["."]):
+        if name != "." or offset < header_size:
+            raise corrupt(f"its 'file', {excerpt(text)}, does not point past the header's end")
+        return None, offset
+    if not name.isprintable():
+        raise corrupt(f"its 'file', {excerpt(text)}, is not a file's name")
+    if "/" in name.removeprefix("./"):  # a header must not make us read just any file
         raise InputError(
-            "keeps its voxels in another file, as a .mih does. Join them: `mrconvert IN OUT.mif`."
+            f"keeps its voxels in another folder, as {excerpt(name)}. "
+            "Join them: `mrconvert IN OUT.mif`."
         )
-    found = re.fullmatch(r"\.\s+([0-9]{1,12})", text := _text(structure, "file"))
-    if not found or int(found[1]) < header_size:
-        raise corrupt(f"its 'file', {excerpt(text)}, does not point past the header's end")
-    return int(found[1])
+    return name, offset
 
 
 def read_header(stream: BinaryIO) -> MifHeader:
     """Read and check the header of an uncompressed stream, whose first two words have been read."""
     entries, size = read_entries(stream)
     structure: Entries = {}
-    for key in [key for key in entries if key.lower() in _STRUCTURE]:
+    for key in [key for key in entries if key.lower() in STRUCTURE]:
         lines = [line.partition("#")[0].strip() for line in entries.pop(key)]
         structure.setdefault(key.lower(), []).extend(lines)
     declared = _shape(structure)
@@ -190,17 +195,20 @@ def read_header(stream: BinaryIO) -> MifHeader:
     nifti["pixdim"][4 : len(shape) + 1] = spacing[3:]
     ranks[:3] = sorted(ranks[:3])
     slope, intercept = _scaling(structure)
+    data_file, offset = _place_of_voxels(structure, size)
     return MifHeader(
         nifti=nifti,
+        to_stored=to_stored,
         slowest_first=tuple(sorted(range(len(shape)), key=ranks.__getitem__, reverse=True)),
         backwards=tuple(axis for axis in range(3, len(shape)) if signs[axis] < 0),
         dtype=_dtype(structure),
         is_bits=_text(structure, "datatype").lower().startswith("bit"),
         slope=slope,
         intercept=intercept,
-        offset=_offset(structure, size),
+        data_file=data_file,
+        offset=offset,
         dw_scheme=structure.get("dw_scheme", []),
-        fields=to_stored.of_fields({key: to_field(lines) for key, lines in entries.items()}),
+        fields=along_stored_axes(to_fields(entries), to_stored, shape[:3]),
     )
 
 
@@ -229,10 +237,10 @@ def output_header(
         "transform": [_row(row, 10) for row in affine[:3] / [*sizes, 1]],
         "dw_scheme": [] if dw_scheme is None else [_row(row, 10) for row in dw_scheme],
     }
-    for key, value in turn.of_fields(fields).items():
-        if key.strip().lower() not in _STRUCTURE:
-            entries[key] = to_lines(value)
+    fields = turn.of_fields(fields, data.shape[:3])
+    fields.pop("dw_scheme", None)  # as `mrconvert -json_export` leaves it; it would go stale
     # MRtrix3 refuses a σ map or a tensor image that has the rows of the series it was made from.
-    if len(entries.get("pe_scheme", ())) != (*data.shape, 1)[3]:
-        entries.pop("pe_scheme", None)
-    return header_bytes(entries)
+    rows = to_entries({"pe_scheme": fields.get("pe_scheme")}).get("pe_scheme", ())
+    if len(rows) != (*data.shape, 1)[3]:
+        fields.pop("pe_scheme", None)
+    return header_bytes(entries | to_entries(fields))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-_IMAGE_SUFFIX = re.compile(r"\.(nii|hdr|img|mif)(\.gz|\.bz2)?\Z", re.IGNORECASE)
+_IMAGE_SUFFIX = re.compile(r"\.(nii|hdr|img|mif|mih)(\.gz|\.bz2)?\Z", re.IGNORECASE)
 
 
 def is_image(name: str) -> bool:
@@ -34,8 +34,13 @@ def is_mif(image: Path) -> bool:
 
 
 def header_and_data(image: Path) -> tuple[Path, Path]:
-    """The two files of a ``.hdr`` and ``.img`` pair, given either; else the image twice."""
+    """The two files of a ``.hdr`` and ``.img`` pair, given either; else the image twice.
+
+    A ``.mih`` comes with the ``.dat`` that MRtrix3 writes beside it, if that is there.
+    """
     kind = suffix(image)[:4]
+    if kind.lower() == ".mih" and (data := beside(image, ".dat")).exists():
+        return image, data
     if kind.lower() not in (".hdr", ".img"):
         return image, image
     is_header = kind.lower() == ".hdr"

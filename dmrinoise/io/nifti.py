@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from io import BufferedReader, BytesIO
@@ -22,16 +23,17 @@ import numpy as np
 from dmrinoise.core.echoes import fold, unfold
 from dmrinoise.core.job import Job
 from dmrinoise.errors import InputError
-from dmrinoise.io import mif, mif_text, names
+from dmrinoise.io import mif, mif_axes, mif_text, names
 from dmrinoise.io.axes import Reorientation
 from dmrinoise.io.compression import CUT_SHORT, GzipWriter, content_size, most_content, open_stream
 from dmrinoise.io.header import Header, describe_shape, output_header, read_header
-from dmrinoise.io.reading import FileError
+from dmrinoise.io.reading import FileError, open_input
 from dmrinoise.io.sidecar import Sidecar
 
 Part = Callable[[np.ndarray], np.ndarray]
 _VOLUMES_AT_ONCE = 16  # one cache line of each voxel
 _SMALLEST_TASK = 2**17  # values
+_SAME_PLACE = 0.01  # mm; above what rounding does to an affine
 _LARGEST_SLAB = 2**22  # values; a larger one saves little time, and takes memory
 
 
@@ -52,11 +54,18 @@ class Image:
     @classmethod
     def open(cls, path: Path) -> Image:
         """Read and check the header. The format is told from the content."""
-        header_path, data_path = names.header_and_data(path)
+        header_path = names.header_and_data(path)[0]
         with open_stream(header_path) as stream:
             is_mif = stream.read(len(mif_text.MAGIC)) == mif_text.MAGIC
             found = mif.read_header(stream) if is_mif else None
         image = cls(path, found.nifti if found else read_header(header_path), found)
+        data_path = image.files[-1]
+        if image._data_file and not os.path.lexists(data_path):
+            raise FileError(
+                path,
+                f"keeps its voxels in another file, {data_path.name}, which is missing. Put that "
+                "beside it, or make a .mif with mrconvert where both are.",
+            )
         if image._offset + image._stored_bytes > most_content(data_path):
             raise FileError(
                 data_path,
@@ -80,6 +89,47 @@ class Image:
         header.set_sform(affine)
         header.set_dim_info()
         return replace(self, header=header, turn=turn)
+
+    @property
+    def _data_file(self) -> Path | None:
+        """Where a .mih's header says that the voxels are."""
+        name = self.mif_header.data_file if self.mif_header else None
+        return self.path.parent / name if name else None
+
+    @property
+    def files(self) -> list[Path]:
+        """The one or two files that make up the image. The last holds the voxels."""
+        if self.mif_header:
+            return [self.path, self._data_file] if self._data_file else [self.path]
+        return list(dict.fromkeys(names.header_and_data(self.path)))
+
+    def with_own_fields(self, sidecar: Sidecar) -> tuple[Sidecar, list[str]]:
+        """The fields of the JSON files and of a .mif's header, along the axes as they are read.
+
+        Also returns the JSON files' fields that were left out, since their axes are in doubt.
+        """
+        grid = self.turn.inverse.of_shape(self.grid)
+        in_doubt: list[str] = []
+        if own := self.mif_header:
+            fields, in_doubt = mif_axes.from_json(
+                sidecar.fields, own.fields, grid, own.to_stored, self._turn_from_nifti(own.nifti)
+            )
+            sidecar = Sidecar(fields).under_header(own.fields, self.path)
+        return Sidecar(self.turn.of_fields(sidecar.fields, grid)), in_doubt
+
+    def _turn_from_nifti(self, stored: Header) -> Reorientation | None:
+        """From the axes of a NIfTI image of the same name and grid, which shares the JSON files."""
+        for ending in (".nii", ".nii.gz"):
+            with suppress(InputError):
+                twin, affine = (
+                    read_header(names.beside(self.path, ending)),
+                    stored.get_best_affine(),
+                )
+                turn = Reorientation.between(twin.get_best_affine(), affine)
+                turned = turn.of_affine(twin.get_best_affine(), (*twin.get_data_shape(), 1, 1))
+                if np.allclose(turned, affine, atol=_SAME_PLACE):
+                    return turn
+        return None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -193,7 +243,8 @@ class Image:
 
     @contextmanager
     def _open_voxels(self) -> Iterator[BufferedReader]:
-        with open_stream(names.header_and_data(self.path)[1]) as stream:
+        # Bare voxels are not compressed, whatever their first bytes look like.
+        with (open_input if self._data_file else open_stream)(self.files[-1]) as stream:
             stream.seek(self._offset)
             if self.mif_header and self.mif_header.is_bits:
                 _fill(packed := np.empty(self._stored_bytes, np.uint8), stream)

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from dmrinoise.io import names
-from dmrinoise.io.axes import FIELDS_ALONG_AXES
 from dmrinoise.io.reading import FileError, read_text
 
 STEPS = "DmrinoiseSteps"
@@ -130,12 +129,8 @@ class Sidecar:
         return cls(merged)
 
     def under_header(self, fields: dict[str, Any], image: Path) -> Sidecar:
-        """These fields, overridden by those of a .mif's header.
-
-        A JSON file may have been made for other strides, so what it says of axes is left out.
-        """
-        kept = {name: value for name, value in self.fields.items() if name not in FIELDS_ALONG_AXES}
-        return Sidecar(kept | _with_listed_steps(fields, image))
+        """These fields, overridden by those of a .mif's header."""
+        return Sidecar(self.fields | _with_listed_steps(fields, image))
 
     @property
     def nested(self) -> dict[str, Any]:

@@ -124,7 +124,7 @@ class WorkflowContext:
         first = self._first_image = self._first_image or image
         if image.mif_header or first.mif_header:
             image = image.along_axes_of(first)
-        for file in dict.fromkeys(names.header_and_data(path)):
+        for file in image.files:
             self.add_input(file, role)
         for name in (path, path.resolve()):
             for ending in _BESIDE_AN_IMAGE:
@@ -143,9 +143,14 @@ class WorkflowContext:
                 self.job.warn(
                     f"{path} is not UTF-8, so its accented letters may be copied wrongly."
                 )
-        if image.mif_header:
-            sidecar = sidecar.under_header(image.mif_header.fields, image.path)
-        return Sidecar(image.turn.of_fields(sidecar.fields))
+        sidecar, in_doubt = image.with_own_fields(sidecar)
+        if in_doubt and image is self._first_image:  # only its fields are passed on
+            self.job.warn(
+                f"{paths[-1]}: left out {' and '.join(in_doubt)}, since the axes of {image.path} "
+                "may not be those that it was written for. Put the NIfTI image beside it, or "
+                "make the .mif from that with `mrconvert -json_import`."
+            )
+        return sidecar
 
     def read_table(
         self, image: Image, options: TableOptions, *, required: bool

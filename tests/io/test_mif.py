@@ -3,6 +3,7 @@
 import gzip
 import io
 import itertools
+import json
 import subprocess
 from contextlib import suppress
 
@@ -114,6 +115,9 @@ def test_a_signalling_nan_in_complex_values_is_read_quietly(opened):
         ({"scaling": "0,inf"}, "offset and a factor"),
         ({"file": ". 20"}, "past the header's end"),
         ({"file": "other.dat 0"}, "another file.*mrconvert"),
+        ({"file": "../other.dat"}, "another folder.*mrconvert"),
+        ({"file": "a\0.dat"}, "not a file's name"),
+        ({"file": "a.dat\nfile: b.dat"}, "several 'file'"),
         ({"comments": "a\nno colon"}, "line 9, 'no colon'"),
         ({"comments": "x" * 2**24}, "limit of 16 MB"),
         ({"comments": "\n" * mif_text.MOST_LINES}, "200,000 lines"),
@@ -189,6 +193,65 @@ def test_fields_come_back_along_the_same_axes(opened):
         np.testing.assert_array_equal(image.read(), VALUES)
 
 
+AWKWARD = {
+    "Version": "5.10", "Serial": "167024", "Dose": "3,5", "Protocol": "DTI #2", "Layout": "axial",
+    "Room": "#4", "Flag": "true", "Note": "two\nlines ", "One": ["a"], "Unknown": None, "a: b": 1.0,
+    "Empty": "", "StationName": 7,
+}  # fmt: skip
+TEXT = st.text() | st.text("0123456789.,-e #[]\n")
+LEAVES = st.none() | st.booleans() | st.integers() | st.floats(-1e300, 1e300) | TEXT
+NAMES = TEXT | st.sampled_from(["Layout", "file", "END", "StationName", "DmrinoiseExact"])
+JSON = st.recursive(
+    LEAVES, lambda item: st.lists(item) | st.dictionaries(NAMES, item), max_leaves=4
+)
+
+
+def as_json(fields):
+    return json.dumps(fields, sort_keys=True)
+
+
+@given(st.dictionaries(NAMES, JSON, max_size=4))
+@example(AWKWARD)
+def test_any_field_comes_back_as_it_was(opened, fields):
+    assert as_json(opened(written(VALUES, np.eye(4), fields)).mif_header.fields) == as_json(fields)
+
+
+def test_plain_fields_are_written_once_and_others_serial_numbers_stay_text(opened):
+    fields = {"EchoTime": 0.08, "SliceTiming": [0, 0.5], "ImageType": ["M", "ND"], "Site": "a b"}
+    assert b"DmrinoiseExact" not in written(VALUES, np.eye(4), fields)
+    image = opened(by_the_rules(VALUES, SoftwareVersions="5.10", EchoTime="0.10"))
+    assert image.mif_header.fields == {"SoftwareVersions": "5.10", "EchoTime": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("version", "slices", "direction"),
+    [("3.0.3", 3, None), ("3.0.8", 3, "i-"), ("3.0.3", 7, None), ("3.0.8", 7, None)],
+)
+def test_slice_timing_that_fits_both_third_axes_or_neither(opened, version, slices, direction):
+    keys = {"mrtrix_version": version, "SliceTiming": ",".join("0" * slices)}
+    image = opened(by_the_rules(np.zeros((3, 2, 3, 2)), (2, 1, 0, 3), (1, 1, -1, 1), **keys))
+    assert image.mif_header.fields.get("SliceEncodingDirection") == direction
+
+
+@pytest.mark.parametrize("ending", ["", "\n", "\nEND\n"])
+def test_a_mih_needs_no_end_and_its_voxels_may_start_like_gzip(tmp_path, ending):
+    values = VALUES.copy()
+    values[0, 0, 0, 0], values[1, 0, 0, 0], values[0, 1, 0, 0] = 0x1F, 0x8B - 256, 8
+    content = by_the_rules(values, file="voxels.raw 0")
+    (tmp_path / "a.mih").write_bytes(content[: content.index(b"\nEND")] + ending.encode())
+    (tmp_path / "voxels.raw").write_bytes(content[512:])
+    np.testing.assert_array_equal(Image.open(tmp_path / "a.mih").read(), values)
+    (tmp_path / "voxels.raw").write_bytes(content[512:-1])
+    with pytest.raises(InputError, match=r"voxels\.raw: is truncated"):
+        Image.open(tmp_path / "a.mih").read()
+
+
+def test_a_mif_that_ends_within_its_header_is_truncated(opened):
+    for length in range(len(mif_text.MAGIC), SOUND.index(b"END") + 4):
+        with pytest.raises(InputError, match="is truncated"):
+            opened(SOUND[:length])
+
+
 def mrconvert(*arguments):
     subprocess.run(["mrconvert", "-quiet", "-force", *map(str, arguments)], check=True)
 
@@ -202,6 +265,7 @@ def mrconvert(*arguments):
         "a.mif -strides 2,1,-3,4 -datatype cfloat64be -scaling 3,2",
         "a.mif -strides 4,3,2,1 -datatype bit",
         "a.mif.gz -datatype bit",
+        "a.mih -strides 3,-2,4,1 -datatype int16be",
     ],
 )
 def test_mrtrix_and_we_read_each_other(tmp_path, monkeypatch, options):
@@ -233,3 +297,15 @@ def test_without_a_transform_the_image_lies_where_mrtrix_puts_it(opened, tmp_pat
     image = opened(by_the_rules(VALUES, transform=None))
     mrconvert(image.path, tmp_path / "a.nii")
     np.testing.assert_allclose(image.affine, nib.load(tmp_path / "a.nii").affine)
+
+
+@needs("mrconvert")
+def test_fields_outlast_mrtrix_unless_it_changes_them(opened, tmp_path):
+    changes = "-set_property Serial new -clear_property Dose"
+    mrconvert(
+        opened(written(VALUES, np.eye(4), AWKWARD)).path, tmp_path / "a.mif", *changes.split()
+    )
+    fields = Image.open(tmp_path / "a.mif").mif_header.fields
+    del fields["command_history"], fields["mrtrix_version"]
+    expected = {name: value for name, value in AWKWARD.items() if name != "Dose"}
+    assert as_json(fields) == as_json(expected | {"Serial": "new"})

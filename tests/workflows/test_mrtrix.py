@@ -169,3 +169,69 @@ def test_a_complex_mif_is_denoised_as_a_complex_nifti_is(run):
     assert mrtrix("mrinfo a.mif -datatype").strip() == "CFloat32LE"
     mrtrix("mrconvert a.mif a.nii -strides -1,2,3,4")
     np.testing.assert_allclose(nib.load("a.nii").dataobj, nib.load("b.nii").dataobj, atol=0.05)
+
+
+TIMING = [0, 0.3, 0.1, 0.4, 0.2, 0.5]
+ENCODING = {"PhaseEncodingDirection": "j-", "SliceTiming": TIMING}
+SAGITTAL = np.array([[0, 0, 2.5, -8], [-2, 0, 0, 20], [0, 2, 0, -16], [0, 0, 0, 1]])
+
+
+def encoding(image):
+    names = (*ENCODING, "SliceEncodingDirection")
+    return {name: value for name, value in sidecar(image).items() if name in names}
+
+
+@pytest.mark.parametrize(
+    ("affine", "strides", "direction"),
+    [
+        (SAGITTAL, "", "k"),
+        (SAGITTAL * [1, 1, -1, 1], "", "k"),
+        (OBLIQUE * [1, 1, -1, 1], "", "k"),
+        (OBLIQUE, "-strides 2,3,1,4", "i"),
+    ],
+)
+def test_slice_timing_without_a_direction_stays_with_the_slices(run, affine, strides, direction):
+    SCAN.write(Path("a.nii"), SliceTiming=TIMING)
+    save("a.nii", SCAN.data, affine)
+    mrtrix(f"mrconvert a.nii in.mif -json_import a.json {strides}")
+    for line in ("in.mif direct.nii", "in.mif between.mif", "between.mif later.nii"):
+        run(f"transform {line}")
+    for image in ("direct.nii", "later.nii"):
+        assert sidecar(image)["SliceTiming"] == TIMING
+        assert sidecar(image).get("SliceEncodingDirection", "k") == direction
+        assert load(image).shape["ijk".index(direction)] == len(TIMING)
+
+
+@pytest.mark.parametrize(
+    ("affine", "options", "keeps_nifti", "expected"),
+    [
+        (OBLIQUE, "", False, ENCODING),
+        (OBLIQUE * [1, -1, 1, 1], "", False, {"SliceTiming": TIMING}),
+        (SAGITTAL, "", False, {}),
+        (SAGITTAL, "-strides 1,2,3,4", False, {}),
+        (OBLIQUE, "-coord 2 0:4", True, {"PhaseEncodingDirection": "j-"}),
+        (OBLIQUE, "-set_property PhaseEncodingDirection j", True,
+         ENCODING | {"PhaseEncodingDirection": "j"}),
+        (SAGITTAL, "", True, ENCODING),
+        (SAGITTAL, "-strides -1,2,3,4", True,
+         {"PhaseEncodingDirection": "k-", "SliceTiming": TIMING, "SliceEncodingDirection": "i-"}),
+    ],
+)  # fmt: skip
+def test_a_json_beside_a_mif_gives_its_axes_or_a_warning(
+    run, affine, options, keeps_nifti, expected
+):
+    SCAN.write(Path("a.nii"), **ENCODING)
+    mrtrix(f"mrconvert {save('a.nii', SCAN.data, affine)} a.mif {options}")
+    if not keeps_nifti:
+        Path("a.nii").unlink()
+    warnings = run("estimate-noise a.mif out.nii --quiet").stderr
+    assert encoding("out.nii") == expected
+    assert {name for name in ENCODING if name in warnings} == ENCODING.keys() - expected.keys()
+
+
+def test_a_mih_gives_what_its_mif_does_and_both_its_files_are_recorded(run):
+    mrtrix("mrconvert raw.mif apart.mih")
+    run("lowrank raw.mif a.nii")
+    run("lowrank apart.mih b.nii")
+    np.testing.assert_array_equal(load("a.nii"), load("b.nii"))
+    assert [each["Path"] for each in last_step("b.nii")["Inputs"]] == ["apart.mih", "apart.dat"]
