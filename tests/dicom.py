@@ -6,9 +6,9 @@ from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
 
-def write_dicom(folder, scan):
+def write_dicom(folder, scan, **tags):
     """Axial slices of 2 mm voxels, whose axes are the patient's. Philips uses the standard tags."""
-    folder.mkdir()
+    folder.mkdir(parents=True)
     columns, rows, slices, volumes = scan.data.shape
     common = {
         "SOPClassUID": MRImageStorage, "Modality": "MR", "Manufacturer": "Philips",
@@ -22,7 +22,7 @@ def write_dicom(folder, scan):
     }  # fmt: skip
     for number, (volume, z) in enumerate(np.ndindex(volumes, slices), 1):
         file = Dataset()
-        file.update(common)
+        file.update(common | tags)
         file.SOPInstanceUID, file.InstanceNumber = generate_uid(), number
         file.ImagePositionPatient = [0, 0, 2 * z]
         file.DiffusionBValue = float(scan.bvals[volume])
@@ -31,3 +31,19 @@ def write_dicom(folder, scan):
         file.file_meta = FileMetaDataset()
         file.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         file.save_as(folder / f"{number:04}.dcm", enforce_file_format=True)
+
+
+def write_complex_dicom(folder, scan):
+    """The magnitude, phase, real and imaginary images of one series."""
+    values, offset = scan.complex_data, 4096
+    parts = {"M": abs(values), "P": np.angle(values) * 1000, "R": values.real, "I": values.imag}
+    shared = {"StudyInstanceUID": generate_uid(), "SeriesInstanceUID": generate_uid()}
+    for letter, data in parts.items():
+        write_dicom(
+            folder / letter,
+            scan.but(data=data.round() + offset),
+            ImageType=["ORIGINAL", "PRIMARY", f"{letter}_SE", letter, "SE"],
+            RescaleIntercept=-offset,
+            RescaleSlope=1,
+            **shared,
+        )

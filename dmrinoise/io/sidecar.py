@@ -31,6 +31,7 @@ _PHASE_UNITS = {
     "mrad": ("mrad", "milliradian", "milliradians"),
     "deg": ("deg", "degree", "degrees", "°"),
 }
+_PART_MARKS = {"mag": {"M", "MAGNITUDE"}, "real": {"R", "REAL"}, "imag": {"I", "IMAGINARY"}}
 _FIRST_WORD = re.compile(r"""'[^']*'|"[^"]*"|\S+""")
 # A name may go on with a version or a build, as eddy_cuda10.2 and dwidenoise2 do.
 _CHANGES_THE_NOISE = re.compile(
@@ -179,6 +180,15 @@ class Sidecar:
         component = str(self.fields.get("ComplexImageComponent")).upper()
         marked = self._image_type & {"P", "PHASE"} and not self._image_type & {"M", "MAGNITUDE"}
         return bool(marked) or component == "PHASE" or self.phase_unit is not None
+
+    @property
+    def part(self) -> str | None:
+        """BIDS's label for the part of a complex series that the fields mark, if just one."""
+        if self.is_phase:
+            return "phase"
+        words = self._image_type | {str(self.fields.get("ComplexImageComponent")).upper()}
+        marked = [part for part, marks in _PART_MARKS.items() if words & marks]
+        return marked[0] if len(marked) == 1 else None
 
     @property
     def phase_unit(self) -> str | None:

@@ -21,7 +21,7 @@ from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions
 from dmrinoise.noise.noise_scan import NoiseScan
 from dmrinoise.noise.phase import rotate_to_real, to_complex
 from dmrinoise.workflows import findings
-from dmrinoise.workflows.complex_series import ComplexSeries, named_part
+from dmrinoise.workflows.complex_series import ComplexSeries, check_lone_series, named_part
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.reporter import count
 from dmrinoise.workflows.requests import SeriesOptions, UsageError
@@ -123,13 +123,14 @@ class InputSeries:
     def _open_complex(self) -> ComplexSeries | None:
         options = self._options
         if not (options.phase or options.imaginary or self.image.has_phase):
+            check_lone_series(self.context, self.image, self.sidecar)
             if self._as_complex:
                 raise UsageError(
                     f"--complex needs a phase, and {self.image.path} has none. Give --phase or "
                     "--imaginary, or leave out --complex."
                 )
             return None
-        found = ComplexSeries(self.context, self.image, options)
+        found = ComplexSeries(self.context, self.image, self.sidecar, options)
         if self.sidecar.filters:
             flag = "--imaginary" if options.imaginary else "--phase" if options.phase else None
             other = f"leave out {flag}" if flag else "a result written without --complex"

@@ -1,6 +1,8 @@
 """Phase images and real and imaginary parts, through whole commands."""
 
 import json
+import re
+import subprocess
 from pathlib import Path
 
 import nibabel as nib
@@ -8,7 +10,9 @@ import numpy as np
 import pytest
 
 import dmrinoise
-from tests.scans import last_step, load, make_scan, save
+from dmrinoise.io.parts import scan_and_part
+from tests.dicom import write_complex_dicom
+from tests.scans import last_step, load, make_scan, needs, save
 
 SCAN = make_scan()
 VALUES = SCAN.complex_data
@@ -72,6 +76,8 @@ def test_the_sidecars_give_the_slice_axis_and_the_unit(run):
         ("complex.nii --imaginary imag.nii", 1, "complex.nii: holds complex values"),
         ("real.nii --imaginary sub-1_part-phase_dwi.nii", 1, "is a phase image, by its name"),
         ("mag.nii --phase sub-1_part-imag_dwi.nii", 1, "is an imaginary part, by its name"),
+        ("sub-1_part-imag_dwi.nii", 1, "is an imaginary part, by its name"),
+        ("real.nii --phase sub-1_part-phase_dwi.nii", 1, "real.nii: is no magnitude"),
     ],
 )
 def test_parts_that_do_not_go_together_are_refused(cli, line, status, message):
@@ -138,3 +144,84 @@ def test_what_is_left_alone_keeps_its_complex_values(cli, line):
 def test_complex_without_a_phase_or_a_series_to_write_is_wrong_usage(cli, line):
     done = cli(*line.split(), "out.nii", "--complex")
     assert (done.returncode, "--complex" in done.stderr) == (2, True)
+
+
+@pytest.fixture(scope="module")
+def converted(tmp_path_factory):
+    """dcm2niix's four images of one series."""
+    folder = tmp_path_factory.mktemp("converted")
+    write_complex_dicom(folder / "dicom", SCAN)
+    line = ["dcm2niix", "-f", "dwi", "-o", folder, folder / "dicom"]
+    subprocess.run(line, check=True, capture_output=True)
+    return folder
+
+
+@needs("dcm2niix")
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("dwi_real.nii --phase dwi_ph.nii", "dwi_real.nii --imaginary dwi_imaginary.nii"),
+        ("dwi_imaginary.nii", "dwi_real.nii --imaginary dwi_imaginary.nii"),
+        (
+            "dwi_imaginary.nii --imaginary dwi_real.nii",
+            "dwi_real.nii --imaginary dwi_imaginary.nii",
+        ),
+        ("dwi.nii --phase dwi_real.nii", "dwi_real.nii --imaginary dwi_imaginary.nii"),
+        ("dwi.nii --imaginary dwi_imaginary.nii", "dwi.nii --phase dwi_ph.nii"),
+    ],
+)
+def test_dcm2niixs_parts_are_refused_with_the_call_that_works(
+    cli, converted, tmp_path, monkeypatch, line, remedy
+):
+    monkeypatch.chdir(converted)
+    done = cli("lowrank", *line.split(), tmp_path / "out.nii")
+    assert done.returncode == 1
+    assert (
+        " ".join(re.search(r"Give (\S+) as the input, with (.*nii)", done.stderr).groups())
+        == remedy
+    )
+    assert cli("lowrank", *remedy.split(), tmp_path / "out.nii").returncode == 0
+    b0 = load(tmp_path / "out.nii")[..., 0].mean()
+    assert b0 == pytest.approx(SCAN.truth[..., 0].mean(), rel=0.01)
+
+
+@needs("dcm2niix")
+def test_dcm2niixs_parts_share_their_scans_name(converted):
+    found = sorted(map(scan_and_part, converted.glob("*.nii")))
+    assert found == [("dwi", part) for part in ("imag", "mag", "phase", "real")]
+
+
+def test_a_name_that_only_ends_like_a_part_is_a_scan_of_its_own(run):
+    for name in ("mag_real", "subject_ph", "run_e2_real_t90", "run_e2_imaginary_t90"):
+        SCAN.write(Path(f"{name}.nii"))
+    SCAN.write(Path("mag_ph.nii"), ImageType=["ORIGINAL", "M"])
+    for name in ("mag_real", "subject_ph", "mag_ph"):
+        assert scan_and_part(Path(f"{name}.nii")) == (name, "mag")
+    assert scan_and_part(Path("run_e2_real_t90.nii")) == ("run_e2_t90", "real")
+    save("phase.nii", np.angle(VALUES))
+    run("estimate-noise", "mag_real.nii", "--phase", "phase.nii")
+
+
+def test_a_sidecar_tells_the_part_unless_it_was_copied(cli, run):
+    save("phase.nii", np.angle(VALUES))
+    Path("imag.json").write_text('{"ImageType": ["ORIGINAL", "PRIMARY", "OTHER", "IMAGINARY"]}')
+    assert "an imaginary part, by its sidecar" in cli("lowrank", "imag.nii", "out.nii").stderr
+    for name in ("real", "imag"):
+        Path(f"{name}.json").write_text('{"ImageType": ["ORIGINAL", "M"]}')
+    run("estimate-noise", "real.nii", "--imaginary", "imag.nii")
+
+
+def test_a_real_part_beside_its_imaginary_one_gets_a_warning(cli):
+    REAL.write(Path("a_real.nii"), ImageType=["REAL"])
+    assert "--imaginary" not in cli("estimate-noise", "a_real.nii", "1.nii").stderr
+    save("a_imaginary.nii", VALUES.imag)
+    done = cli("estimate-noise", "a_real.nii", "2.nii")
+    assert (done.returncode, "--imaginary a_imaginary.nii" in done.stderr) == (0, True)
+
+
+def test_a_magnitude_may_ring_below_zero_and_be_padded_with_any_value(run):
+    data = np.abs(VALUES)
+    data[:3], data[3] = -32768, VALUES.imag[3] / 20
+    SCAN.but(data=data).write(Path("mag.nii"))
+    save("phase.nii", np.angle(VALUES))
+    run("estimate-noise", "mag.nii", "--phase", "phase.nii")
