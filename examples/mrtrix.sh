@@ -5,10 +5,10 @@ set -euo pipefail
 raw=${1:?Give the raw series} out=${2:?Give a folder for the results}
 mkdir -p "$out"
 
-# Was: dwidenoise "$raw" "$out/denoised.mif" -noise "$out/sigma.mif"
-dmrinoise xqnlm "$raw" "$out/denoised.mif" --sigma-out "$out/sigma.mif"
+# Was: dwidenoise "$raw" - -noise "$out/sigma.mif" |
+dmrinoise xqnlm "$raw" - --sigma-out "$out/sigma.mif" |
+    mrdegibbs - "$out/unringed.mif"
 
-mrdegibbs "$out/denoised.mif" "$out/unringed.mif"
 # In a study, dwifslpreproc corrects distortion and motion here. It needs FSL.
 dwi2mask "$out/unringed.mif" "$out/mask.mif"
 dwi2tensor "$out/unringed.mif" "$out/tensor.mif" -mask "$out/mask.mif"

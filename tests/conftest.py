@@ -32,12 +32,12 @@ def cli():
 
     from dmrinoise.cli.group import program
 
-    def run(*arguments):
+    def run(*arguments, stdin=None):
         try:
             runner = CliRunner(mix_stderr=False)  # Click 8.1
         except TypeError:
             runner = CliRunner()
-        done = runner.invoke(program, list(map(str, arguments)), catch_exceptions=False)
+        done = runner.invoke(program, list(map(str, arguments)), stdin, catch_exceptions=False)
         return subprocess.CompletedProcess(arguments, done.exit_code, done.stdout, done.stderr)
 
     return run

@@ -9,6 +9,8 @@ import click
 
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, heading_of
+from dmrinoise.cli.piping import count_pipes, drain, through_pipes
+from dmrinoise.cli.values import Pipe
 from dmrinoise.errors import InputError
 from dmrinoise.io.text import printable
 
@@ -62,13 +64,17 @@ class Command(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
-            return super().parse_args(ctx, args)
+            return super().parse_args(ctx, list(args))
         except click.UsageError as error:
+            if not ctx.resilient_parsing:
+                drain(self, args)
             message = printable(error.format_message())  # it may quote a file's name
             raise click.UsageError(message, ctx) from None
 
     def build_request(self, ctx: click.Context) -> Any:
         """The request that the parsed options make. No file has been looked at yet."""
+        if any(count_pipes(ctx, end) for end in Pipe):
+            ctx.fail("A pipe carries one image, so - cannot serve every scan. Give a file.")
         try:
             return super().invoke(ctx)
         except InputError as error:  # a method has refused one of its parameters
@@ -80,8 +86,9 @@ class Command(click.Command):
 
         console = ctx.ensure_object(Console)
         try:
-            check_room_to_load()
-            self._run(self.build_request(ctx), console)
+            with through_pipes(ctx):
+                check_room_to_load()
+                self._run(self.build_request(ctx), console)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except UsageError as error:

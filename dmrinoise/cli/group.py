@@ -63,4 +63,6 @@ def program() -> None:
 
     Start with xqnlm on the raw scan, before any other processing. It needs no options: gradient
     tables are found beside the image, and the noise is measured from the data.
+
+    An image given as - is piped from or to an MRtrix3 command.
     """

@@ -15,7 +15,7 @@ import click
 
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Decorator, Heading, choice, option
-from dmrinoise.cli.values import IMAGE, NEW_IMAGE, NEW_PAGE, File, Number, NumberOrImage
+from dmrinoise.cli.values import IMAGE, NEW_IMAGE, NEW_PAGE, File, Number, NumberOrImage, Pipe
 
 if TYPE_CHECKING:
     from dmrinoise.workflows.requests import TableOptions
@@ -114,7 +114,7 @@ def estimator(flag: str) -> Decorator:
 sigma = option(
     Heading.NOISE,
     "--sigma",
-    type=NumberOrImage("x|image", *IMAGE.endings),
+    type=NumberOrImage("x|image", *IMAGE.endings, pipe=Pipe.IN),
     help="The noise level σ in the image's units, as a number or a noise map. A map's sidecar "
     "supplies its coil count. Default: estimated.",
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,25 @@ import click
 from click.shell_completion import CompletionItem
 
 
+class Pipe(Enum):
+    """What ``-`` stands for, until ``piping`` puts a file in its place."""
+
+    IN = "stdin"
+    OUT = "stdout"
+
+
 class File(click.ParamType):
     """A path, completed by its ``endings``. ``io`` checks it, so that a missing file exits 1."""
 
-    def __init__(self, name: str, *endings: str, strict: bool = False) -> None:
-        self.name, self.endings, self._strict = name, endings, strict
+    def __init__(
+        self, name: str, *endings: str, strict: bool = False, pipe: Pipe | None = None
+    ) -> None:
+        self.name, self.endings, self._strict, self._pipe = name, endings, strict, pipe
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         text = str(value)
+        if text == "-" and self._pipe:
+            return self._pipe
         if not text:
             self.fail("the name is empty. Is a shell variable not set?", param, ctx)
         if self._strict and not text.lower().endswith(self.endings):
@@ -81,8 +93,8 @@ class NumberOrImage(File):
 
 
 POSITIVE = Number(0, above=True)
-IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", ".mih", ".hdr", ".img")
-NEW_IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", strict=True)
+IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", ".mih", ".hdr", ".img", pipe=Pipe.IN)
+NEW_IMAGE = File("image", ".nii", ".nii.gz", ".mif", ".mif.gz", strict=True, pipe=Pipe.OUT)
 NEW_PAGE = File("file.html", ".html", ".htm", strict=True)
 FOLDER = File("folder")
 TENSOR_FORMAT = click.Choice(("fsl", "mrtrix", "ants", "dipy"))

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmrinoise.core.scheme import FEWEST_ON_A_SHELL, Scheme
 from dmrinoise.errors import InputError
-from dmrinoise.io import names
+from dmrinoise.io import names, pipes
 from dmrinoise.io.axes import Reorientation
 from dmrinoise.io.finder import Finder, TableFiles
 from dmrinoise.io.nifti import Image
@@ -216,7 +216,8 @@ def find_table(image: Image, named: TableFiles, finder: Finder) -> TableFiles:
     """Where the image's table is: in the files named, else in its header, else in files nearby."""
     if image.mif_header and image.mif_header.dw_scheme and not named.paths:
         return TableFiles(header=image.path)
-    return finder.tables(image.path, named)
+    # The folder of a piped image is everyone's, and so are the tables in it.
+    return named if pipes.is_temporary(image.path) else finder.tables(image.path, named)
 
 
 def read_table(files: TableFiles, image: Image) -> GradientTable:
@@ -234,7 +235,6 @@ def read_table(files: TableFiles, image: Image) -> GradientTable:
     kinds = [kind for kind in ("bval", "bvec") if kind not in files.paths]
     expected = " and ".join(names.beside(image.path, f".{kind}").name for kind in kinds)
     flags = " and ".join(f"--{kind}" for kind in kinds)
-    raise FileError(
-        image.path,
-        f"found no {' or '.join(kinds)} table. Put {expected} beside it, or give {flags}.",
-    )
+    is_piped = pipes.is_temporary(image.path)
+    remedy = "Add it before the pipe with -fslgrad" if is_piped else f"Put {expected} beside it"
+    raise FileError(image.path, f"found no {' or '.join(kinds)} table. {remedy}, or give {flags}.")
