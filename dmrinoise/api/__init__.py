@@ -1,4 +1,4 @@
-"""The public functions: arrays in, arrays out. No argument is changed."""
+"""The public functions: arrays or nibabel images in, and the same out. No argument is changed."""
 
 from dmrinoise.api.denoising import gtv, lopdwi, lowrank, transform, xqnlm
 from dmrinoise.api.noise import estimate_noise

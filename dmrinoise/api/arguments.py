@@ -8,33 +8,44 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
+from dmrinoise.api import objects
 from dmrinoise.core.echoes import fold
 from dmrinoise.core.job import Job
+from dmrinoise.core.magnitudes import looks_signed
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import require
 from dmrinoise.noise.model import Noise, NoiseOptions, VolumeGroup
 from dmrinoise.noise.noise_scan import NoiseScan
 from dmrinoise.noise.phase import rotate_to_real, to_polar
+from dmrinoise.noise.phase_units import to_radians
 from dmrinoise.resources import default_threads
 
 _FRAMES_TO_THE_CALLER = 4  # this generator, its context manager, the public function, the caller
 
 
+def _is_number(value: object) -> bool:
+    is_scalar = isinstance(value, int | float | np.number | np.ndarray) and np.size(value) == 1
+    return is_scalar and np.asarray(value).dtype.kind in "biuf"
+
+
 @contextmanager
 def running(threads: int | None, frames_between: int = 0) -> Iterator[Job]:
     """A job whose warnings become Python's, pointing at the call of the public function."""
-    require(threads is None or threads >= 1, "threads", threads, "at least 1")
+    is_count = threads is None or (_is_number(threads) and threads >= 1)
+    require(is_count, "threads", threads, "a number of at least 1")
     with Job(threads or default_threads()) as job:
         yield job
     for message in job.warnings:
         warnings.warn(message, stacklevel=_FRAMES_TO_THE_CALLER + frames_between)
 
 
-def copy_of_series(series: ArrayLike) -> np.ndarray:
+def copy_of_series(given: ArrayLike | SpatialImage) -> np.ndarray:
     """A C-ordered float32 copy (X, Y, Z, V) to work in."""
+    series = objects.voxels("the series", given)
     if np.iscomplexobj(series):
         raise InputError("the series is complex. Give its magnitude, and its angle as phase.")
     copy = np.array(series, np.float32, order="C")
@@ -43,27 +54,33 @@ def copy_of_series(series: ArrayLike) -> np.ndarray:
     return copy
 
 
-def _shaped(name: str, values: ArrayLike, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    array: np.ndarray = np.asarray(values, dtype)
+def _shaped(
+    name: str, values: ArrayLike | SpatialImage, shape: tuple[int, ...], raw: RawSeries
+) -> np.ndarray:
+    array = objects.real_voxels(f"the {name}", values, raw.series)
     if array.shape != shape:
         raise InputError(f"the {name} has shape {array.shape}. Give one of shape {shape}.")
     return array
 
 
-def checked_mask(mask: ArrayLike | None, series: np.ndarray) -> np.ndarray | None:
-    """The mask as (X, Y, Z) bool."""
-    return None if mask is None else _shaped("mask", mask, series.shape[:3], bool)
+def checked_mask(
+    mask: ArrayLike | SpatialImage | None, series: np.ndarray, raw: RawSeries
+) -> np.ndarray | None:
+    """The mask as (X, Y, Z) bool: the voxels that are neither zero nor NaN."""
+    return None if mask is None else np.abs(_shaped("mask", mask, series.shape[:3], raw)) > 0
 
 
 def checked_scheme(
-    bvals: ArrayLike | None, bvecs: ArrayLike | None, series: np.ndarray, b0_threshold: float
+    bvals: ArrayLike | objects.Table | None,
+    bvecs: ArrayLike | None,
+    series: np.ndarray,
+    b0_threshold: float,
 ) -> Scheme | None:
     """The table as a scheme; None if there is none."""
-    if bvals is None and bvecs is None:
+    if (table := objects.table_arrays(bvals, bvecs)) is None:
         return None
-    if bvals is None or bvecs is None:
-        raise InputError("only half of the gradient table was given. Give bvals and bvecs.")
-    scheme = Scheme.from_table(bvals, bvecs, b0_threshold)
+    require(_is_number(b0_threshold), "b0_threshold", b0_threshold, "a number")
+    scheme = Scheme.from_table(*table, b0_threshold)
     if len(scheme) != series.shape[3]:
         raise InputError(
             f"the table has {len(scheme)} entries and the series {series.shape[3]} volumes. "
@@ -72,8 +89,7 @@ def checked_scheme(
     return scheme
 
 
-def _measured(noise_scan: ArrayLike, series: np.ndarray) -> NoiseScan:
-    values = np.asarray(noise_scan)
+def _measured(values: np.ndarray, series: np.ndarray) -> NoiseScan:
     if values.shape[:3] != series.shape[:3] or not values.size:
         raise InputError(
             f"the noise scan has shape {values.shape} and the series {series.shape}. "
@@ -84,19 +100,23 @@ def _measured(noise_scan: ArrayLike, series: np.ndarray) -> NoiseScan:
 
 
 def noise_options(
-    sigma: ArrayLike | Noise | None,
+    sigma: ArrayLike | SpatialImage | Noise | None,
     coils: float | None,
     method: str,
-    noise_scan: ArrayLike | None,
+    noise_scan: ArrayLike | SpatialImage | None,
     series: np.ndarray,
+    raw: RawSeries,
 ) -> NoiseOptions:
     """What the arguments say of the noise."""
+    require(coils is None or _is_number(coils), "coils", coils, "a number, or None to estimate it")
     if noise_scan is not None:
         if sigma is not None or method != "auto":
             raise InputError("noise_scan gives σ. Leave out sigma and the choice of a method.")
-        return NoiseOptions(coils=coils, noise_scan=_measured(noise_scan, series))
+        volumes = objects.voxels("the noise scan", noise_scan, raw.series)
+        return NoiseOptions(coils=coils, noise_scan=_measured(volumes, series))
     if not isinstance(sigma, Noise):
-        return NoiseOptions(None if sigma is None else np.asarray(sigma), coils, method)
+        level = None if sigma is None else objects.real_voxels("sigma", sigma, raw.series)
+        return NoiseOptions(level, coils, method)
     groups = sigma.volume_groups if VolumeGroup.fit(sigma.volume_groups, series.shape[3]) else ()
     return NoiseOptions(sigma.sigma, sigma.coils if coils is None else coils, method, groups)
 
@@ -105,9 +125,9 @@ def noise_options(
 class RawSeries:
     """The caller's series, with its phase or its imaginary part if there is one."""
 
-    series: ArrayLike
-    phase: ArrayLike | None
-    imaginary: ArrayLike | None
+    series: ArrayLike | SpatialImage
+    phase: ArrayLike | SpatialImage | None
+    imaginary: ArrayLike | SpatialImage | None
 
     def read(self) -> tuple[np.ndarray, np.ndarray | None]:
         """A copy of the magnitudes, and the phase."""
@@ -115,16 +135,27 @@ class RawSeries:
             raise InputError("both phase and imaginary were given. Give one of them.")
         values = copy_of_series(self.series)
         if self.imaginary is not None:
-            phase = _shaped("imaginary part", self.imaginary, values.shape, np.float32).copy()
+            phase = _shaped("imaginary part", self.imaginary, values.shape, self)
+            phase = np.array(phase, np.float32, order="C")
             to_polar(values, phase)
             return values, phase
         if self.phase is None:
             return values, None
-        return values, _shaped("phase", self.phase, values.shape, np.float32)
+        if looks_signed(values):
+            raise InputError(
+                "the series is no magnitude: much of it is negative. If it is the real part, give "
+                "imaginary in place of phase."
+            )
+        phase = _shaped("phase", self.phase, values.shape, self)
+        if isinstance(self.phase, SpatialImage):  # a file's phase is in the scanner's unit
+            to_radians(phase := np.array(phase, np.float32, order="C"))
+        return values, np.asarray(phase, np.float32)
 
     def magnitudes(self) -> np.ndarray:
         """The values that a voxel outside a mask keeps."""
-        return np.asarray(self.series) if self.imaginary is None else self.read()[0]
+        if self.imaginary is None:
+            return objects.voxels("the series", self.series)
+        return self.read()[0]
 
 
 def without_phase(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.arguments import RawSeries
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.objects import Result, Table, like
 from dmrinoise.core.scheme import B0_THRESHOLD
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import Method
@@ -24,15 +26,17 @@ from dmrinoise.noise.phase import to_complex
 def _denoise(
     method: Method,
     raw: RawSeries,
-    bvals: ArrayLike | None,
+    bvals: ArrayLike | Table | None,
     bvecs: ArrayLike | None,
-    noise: tuple[ArrayLike | Noise | None, float | None, str, ArrayLike | None],
-    mask: ArrayLike | None,
+    noise: tuple[
+        ArrayLike | SpatialImage | Noise | None, float | None, str, ArrayLike | SpatialImage | None
+    ],
+    mask: ArrayLike | SpatialImage | None,
     as_complex: bool,
     keep_b0: bool,
     b0_threshold: float,
     threads: int | None,
-) -> np.ndarray:
+) -> Result:
     result, phase = raw.read()
     if as_complex and phase is None:
         raise InputError("complex needs a phase to turn the result by. Give phase or imaginary.")
@@ -40,11 +44,11 @@ def _denoise(
     scheme = arguments.checked_scheme(bvals, bvecs, result, b0_threshold)
     if keep_b0 and scheme is None:
         raise InputError("keep_b0 needs to know which volumes are b0s. Give bvals and bvecs.")
-    b0s_of, inside = scheme if keep_b0 else None, arguments.checked_mask(mask, result)
-    given = arguments.noise_options(*noise, result)
+    b0s_of, inside = scheme if keep_b0 else None, arguments.checked_mask(mask, result, raw)
+    given = arguments.noise_options(*noise, result, raw)
     with arguments.running(threads, frames_between=1) as job:
 
-        def reload() -> np.ndarray:
+        def reload() -> Result:
             values, phase = raw.read()
             arguments.without_phase(values, phase, given, job)
             return values
@@ -57,14 +61,15 @@ def _denoise(
         pipeline.put_back(result, raw.magnitudes(), inside, b0s_of)
         if as_complex:
             pipeline.put_back(np.asarray(phase), np.asarray(raw.read()[1]), inside, b0s_of)
-    return result if phase is None or not as_complex else to_complex(result, phase)
+    result = result if phase is None or not as_complex else to_complex(result, phase)
+    return like(raw.series, result)
 
 
 @with_shared_parts
 def xqnlm(
-    series: ArrayLike,
-    bvals: ArrayLike,
-    bvecs: ArrayLike,
+    series: ArrayLike | SpatialImage,
+    bvals: ArrayLike | Table,
+    bvecs: ArrayLike | None = None,
     *,
     variant: str = "guided",
     detail: float | None = None,
@@ -75,18 +80,18 @@ def xqnlm(
     search_angle: float | None = None,
     order: int = XqNlm.order,
     h_projection: float | None = None,
-    sigma: ArrayLike | Noise | None = None,
+    sigma: ArrayLike | SpatialImage | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
-    noise_scan: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    phase: ArrayLike | None = None,
-    imaginary: ArrayLike | None = None,
+    noise_scan: ArrayLike | SpatialImage | None = None,
+    mask: ArrayLike | SpatialImage | None = None,
+    phase: ArrayLike | SpatialImage | None = None,
+    imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
-) -> np.ndarray:
+) -> Result:
     """Denoise by non-local filtering in x-q space. Start here.
 
     Patches of voxels that lie near each other (x), and have like signals over the directions and
@@ -147,23 +152,23 @@ def xqnlm(
 
 @with_shared_parts
 def lowrank(
-    series: ArrayLike,
-    bvals: ArrayLike | None = None,
+    series: ArrayLike | SpatialImage,
+    bvals: ArrayLike | Table | None = None,
     bvecs: ArrayLike | None = None,
     *,
     detail: float = LowRank.detail,
-    sigma: ArrayLike | Noise | None = None,
+    sigma: ArrayLike | SpatialImage | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
-    noise_scan: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    phase: ArrayLike | None = None,
-    imaginary: ArrayLike | None = None,
+    noise_scan: ArrayLike | SpatialImage | None = None,
+    mask: ArrayLike | SpatialImage | None = None,
+    phase: ArrayLike | SpatialImage | None = None,
+    imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
-) -> np.ndarray:
+) -> Result:
     """Denoise by local PCA with optimal shrinkage, refined by a Wiener filter.
 
     It is `xqnlm` without the non-local step: quicker, and it needs no gradient table.
@@ -193,9 +198,9 @@ def lowrank(
 
 @with_shared_parts
 def gtv(
-    series: ArrayLike,
-    bvals: ArrayLike,
-    bvecs: ArrayLike,
+    series: ArrayLike | SpatialImage,
+    bvals: ArrayLike | Table,
+    bvecs: ArrayLike | None = None,
     *,
     variant: str = "guided",
     strength: float | None = None,
@@ -204,18 +209,18 @@ def gtv(
     sigma_b: float | None = None,
     iterations: int = Gtv.iterations,
     tolerance: float = Gtv.tolerance,
-    sigma: ArrayLike | Noise | None = None,
+    sigma: ArrayLike | SpatialImage | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
-    noise_scan: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    phase: ArrayLike | None = None,
-    imaginary: ArrayLike | None = None,
+    noise_scan: ArrayLike | SpatialImage | None = None,
+    mask: ArrayLike | SpatialImage | None = None,
+    phase: ArrayLike | SpatialImage | None = None,
+    imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
-) -> np.ndarray:
+) -> Result:
     """Denoise by total variation on a graph that joins neighbours in space and direction.
 
     It minimises ½‖S − S′‖² + λ Σ √w |S(a) − S(b)|, where S′ is the scan and w an edge's weight.
@@ -259,23 +264,23 @@ def gtv(
 
 @with_shared_parts
 def lopdwi(
-    series: ArrayLike,
-    bvals: ArrayLike,
-    bvecs: ArrayLike,
+    series: ArrayLike | SpatialImage,
+    bvals: ArrayLike | Table,
+    bvecs: ArrayLike | None = None,
     *,
     cutoff: int | None = None,
-    sigma: ArrayLike | Noise | None = None,
+    sigma: ArrayLike | SpatialImage | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
-    noise_scan: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    phase: ArrayLike | None = None,
-    imaginary: ArrayLike | None = None,
+    noise_scan: ArrayLike | SpatialImage | None = None,
+    mask: ArrayLike | SpatialImage | None = None,
+    phase: ArrayLike | SpatialImage | None = None,
+    imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
-) -> np.ndarray:
+) -> Result:
     """Denoise each voxel on its own, by a low-pass filter along a path over each shell.
 
     Parameters
@@ -309,22 +314,22 @@ def lopdwi(
 
 @with_shared_parts
 def transform(
-    series: ArrayLike,
-    bvals: ArrayLike | None = None,
+    series: ArrayLike | SpatialImage,
+    bvals: ArrayLike | Table | None = None,
     bvecs: ArrayLike | None = None,
     *,
-    sigma: ArrayLike | Noise | None = None,
+    sigma: ArrayLike | SpatialImage | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
-    noise_scan: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    phase: ArrayLike | None = None,
-    imaginary: ArrayLike | None = None,
+    noise_scan: ArrayLike | SpatialImage | None = None,
+    mask: ArrayLike | SpatialImage | None = None,
+    phase: ArrayLike | SpatialImage | None = None,
+    imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
-) -> np.ndarray:
+) -> Result:
     """Make the noise Gaussian and remove its floor, without removing the noise.
 
     A magnitude m becomes η + σ·Φ⁻¹(F(m | η, σ, N)), where η is an estimate of the true signal and

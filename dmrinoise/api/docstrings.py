@@ -11,16 +11,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PARTS = {
     "series": """
-series : array_like, shape (X, Y, Z, V)
-    The raw diffusion series, in any unit. Blanked regions, NaN and Inf stay as they are.""",
+series : array_like or nibabel image, shape (X, Y, Z, V)
+    The raw diffusion series, in any unit. Blanked regions, NaN and Inf stay as they are.
+    Every other argument on its grid may be an image too.""",
     "table": """
-bvals : array_like, shape (V,)
-    The b-values, in s/mm².
-bvecs : array_like, shape (V, 3) or (3, V)
-    The gradient directions, as unit vectors.""",
+bvals : array_like of shape (V,), or gradient table
+    The b-values, in s/mm²; or an object with `bvals` and `bvecs`, such as DIPY's.
+bvecs : array_like, shape (V, 3) or (3, V), optional
+    The gradient directions, as unit vectors. Needed unless `bvals` is a whole table.""",
     "optional_table": """
-bvals : array_like, shape (V,), optional
-    The b-values, in s/mm².
+bvals : array_like of shape (V,), or gradient table, optional
+    The b-values, in s/mm²; or an object with `bvals` and `bvecs`, such as DIPY's.
 bvecs : array_like, shape (V, 3) or (3, V), optional
     The gradient directions, as unit vectors. A table keeps derived volumes, such as a trace
     image, out of the work, and says which volumes are alike.""",
@@ -46,7 +47,8 @@ mask : array_like of bool, shape (X, Y, Z), optional
     Voxels outside it keep their values.""",
     "phase": """
 phase : array_like, shape (X, Y, Z, V), optional
-    The phase, in radians. The series is then turned to real values, which have no noise floor.
+    The phase: an array in radians, or an image in any unit. The series is then turned to real
+    values, which have no noise floor.
 imaginary : array_like, shape (X, Y, Z, V), optional
     Instead of `phase`: the imaginary part. `series` is then the real part.""",
     "complex": """
@@ -64,7 +66,8 @@ threads : int, optional
 Returns
 -------
 ndarray, shape (X, Y, Z, V), float32
-    The result, in the unit of the series and without the noise floor (Rician bias).""",
+    The result, in the unit of the series and without the noise floor (Rician bias).
+    An image with the same header, if the series is one.""",
     "raises": """
 Raises
 ------

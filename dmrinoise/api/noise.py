@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.objects import Table
 from dmrinoise.core.scheme import B0_THRESHOLD
 from dmrinoise.noise.model import Noise
 
 
 @with_shared_parts
 def estimate_noise(
-    series: ArrayLike,
-    bvals: ArrayLike | None = None,
+    series: ArrayLike | SpatialImage,
+    bvals: ArrayLike | Table | None = None,
     bvecs: ArrayLike | None = None,
     *,
     method: str = "auto",
     coils: float | None = None,
-    noise_scan: ArrayLike | None = None,
-    phase: ArrayLike | None = None,
-    imaginary: ArrayLike | None = None,
+    noise_scan: ArrayLike | SpatialImage | None = None,
+    phase: ArrayLike | SpatialImage | None = None,
+    imaginary: ArrayLike | SpatialImage | None = None,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
 ) -> Noise:
@@ -56,9 +58,10 @@ def estimate_noise(
     >>> noise.sigma.shape, round(noise.median_sigma)
     ((16, 16, 8), 20)
     """
-    values, angles = arguments.RawSeries(series, phase, imaginary).read()
+    raw = arguments.RawSeries(series, phase, imaginary)
+    values, angles = raw.read()
     scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
     with arguments.running(threads) as job:
-        options = arguments.noise_options(None, coils, method, noise_scan, values)
+        options = arguments.noise_options(None, coils, method, noise_scan, values, raw)
         options = arguments.without_phase(values, angles, options, job)
         return pipeline.measure_noise(values, scheme, options, job)

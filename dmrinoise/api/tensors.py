@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
+from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.objects import Result, Table, like
 from dmrinoise.core.scheme import B0_THRESHOLD
 from dmrinoise.methods.tensor_nlm import TensorNlm
 from dmrinoise.methods.tensor_nlm.field import TensorField
@@ -16,24 +17,24 @@ from dmrinoise.noise.model import Noise
 
 @with_shared_parts
 def tensor_nlm(
-    data: ArrayLike,
-    bvals: ArrayLike | None = None,
+    data: ArrayLike | SpatialImage,
+    bvals: ArrayLike | Table | None = None,
     bvecs: ArrayLike | None = None,
     *,
     metric: str = TensorNlm.metric,
     h: float | None = None,
     window: str = TensorNlm.window,
     fit: str = TensorNlm.fit,
-    sigma: ArrayLike | Noise | None = None,
+    sigma: ArrayLike | SpatialImage | Noise | None = None,
     noise_method: str = "auto",
     coils: float | None = None,
-    noise_scan: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    phase: ArrayLike | None = None,
-    imaginary: ArrayLike | None = None,
+    noise_scan: ArrayLike | SpatialImage | None = None,
+    mask: ArrayLike | SpatialImage | None = None,
+    phase: ArrayLike | SpatialImage | None = None,
+    imaginary: ArrayLike | SpatialImage | None = None,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
-) -> np.ndarray:
+) -> Result:
     """Denoise diffusion tensors by non-local means.
 
     Each tensor becomes exp(Σ w log D / Σ w) over a window, with w = exp(−d² / h²), where d is the
@@ -41,11 +42,11 @@ def tensor_nlm(
 
     Parameters
     ----------
-    data : array_like, shape (X, Y, Z, V) or (X, Y, Z, 6)
+    data : array_like or nibabel image, shape (X, Y, Z, V) or (X, Y, Z, 6)
         With a gradient table, a raw series, to which tensors are fitted. Without one, tensors in
         the order xx, xy, xz, yy, yz, zz.
-    bvals : array_like, shape (V,), optional
-        The b-values of a series, in s/mm².
+    bvals : array_like of shape (V,), or gradient table, optional
+        The b-values of a series, in s/mm²; or an object with `bvals` and `bvecs`, such as DIPY's.
     bvecs : array_like, shape (V, 3) or (3, V), optional
         Its gradient directions, as unit vectors.
     metric : {"log-euclidean", "riemannian", "euclidean"}, default "log-euclidean"
@@ -67,7 +68,7 @@ def tensor_nlm(
     -------
     ndarray, shape (X, Y, Z, 6), float32
         xx, xy, xz, yy, yz, zz. Those of a series are in mm²/s, in the frame of `bvecs`. Tensors
-        that were given keep their unit and frame.
+        that were given keep their unit and frame. An image if `data` is one.
 
     {raises}
 
@@ -83,14 +84,15 @@ def tensor_nlm(
     ((16, 16, 8, 6), 0.001)
     """
     method = TensorNlm(metric, h, window, fit)
-    values, angles = arguments.RawSeries(data, phase, imaginary).read()
+    raw = arguments.RawSeries(data, phase, imaginary)
+    values, angles = raw.read()
     scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
-    inside = arguments.checked_mask(mask, values)
+    inside = arguments.checked_mask(mask, values, raw)
     with arguments.running(threads) as job:
         if scheme is None:
-            return method.apply(TensorField.from_tensors(values, job), job, inside)
-        options = arguments.noise_options(sigma, coils, noise_method, noise_scan, values)
+            return like(data, method.apply(TensorField.from_tensors(values, job), job, inside))
+        options = arguments.noise_options(sigma, coils, noise_method, noise_scan, values, raw)
         options = arguments.without_phase(values, angles, options, job)
         found = pipeline.prepare_fit(values, scheme, options, job)
         field = method.fit_field(values, scheme, found.noise, found.measured, job)
-        return method.apply(field, job, inside)
+        return like(data, method.apply(field, job, inside))
