@@ -210,7 +210,10 @@ def as_json(fields):
     return json.dumps(fields, sort_keys=True)
 
 
-@given(st.dictionaries(NAMES, JSON, max_size=4))
+# The two tables are left out on purpose unless they fit the image.
+@given(
+    st.dictionaries(NAMES.filter(lambda n: n not in ("dw_scheme", "pe_scheme")), JSON, max_size=4)
+)
 @example(AWKWARD)
 def test_any_field_comes_back_as_it_was(opened, fields):
     assert as_json(opened(written(VALUES, np.eye(4), fields)).mif_header.fields) == as_json(fields)
