@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.evaluation.repeat import Errors, steady_tissue
 
 from . import features
 from .pages import run_experiments, table
@@ -43,14 +44,8 @@ def decibels(before, after):
 
 
 def repeat_gain(scans, results, where):
-    """How much smaller, in dB, the error of two scans' results is than that of the scans.
-
-    The scans' noise is independent, so half of their squared difference is the error of one. A
-    result's squared difference from the other scan is its own error plus that.
-    """
-    raw_error = np.mean((scans[0] - scans[1])[where] ** 2) / 2
-    to_other = np.mean(np.subtract(results, scans[::-1])[:, where] ** 2)
-    return decibels(raw_error, to_other - raw_error)
+    """In dB, of two scans' results, each of which is held against the other scan."""
+    return Errors.of(scans[:, where], results[:, where], scans[::-1][:, where]).gain
 
 
 def fluid_and_outliers(series, raw, bvals, bvecs):
@@ -81,7 +76,8 @@ def repeat_gains(denoiser):
     first, bvals, bvecs = read(REPEATED)
     scans = np.stack([first, read(REPEATED, "repeat")[0]])
     results = np.stack([DENOISERS[denoiser](scan, bvals, bvecs) for scan in scans])
-    brain, weighted = brain_mask(scans.mean(0), bvals), bvals > B0_THRESHOLD
+    weighted = bvals > B0_THRESHOLD
+    brain = steady_tissue(*scans, np.flatnonzero(weighted))
     views = {
         "Weighted volumes": lambda pair: pair[..., weighted],
         "Their mean": lambda pair: pair[..., weighted].mean(-1),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 import dmrinoise
+from dmrinoise.evaluation.repeat import Errors
 
 from . import figures
 from .scans import Noisy, read_image, read_scheme
@@ -25,13 +26,8 @@ class Repeat:
         return series[..., self.noisy.scheme.is_weighted].astype(float)
 
     def gain(self, result):
-        """The fall in squared error, in dB. The second scan's noise adds the same amount to every
-        result's distance from it: half of the raw scans' distance. That is taken out."""
-        raw, left = (
-            np.mean(self._weighted(series - self.second) ** 2)
-            for series in (self.noisy.data, result)
-        )
-        return float(10 * np.log10(raw / 2 / (left - raw / 2)))
+        """The fall in the squared error of the weighted volumes, in dB."""
+        return Errors.of(*map(self._weighted, (self.noisy.data, result, self.second))).gain
 
     def structure_removed(self, result):
         """The percentage of the fine detail common to both scans that went into the residual."""

@@ -10,6 +10,7 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.fidelity import brightest, mean_ssim, signal_errors
+from dmrinoise.evaluation.kurtosis import KurtosisMaps, fits_kurtosis, kurtosis_figures
 from dmrinoise.evaluation.models import (
     FIBRE_FA,
     FibreShell,
@@ -51,6 +52,9 @@ class Truth:
         if not self.mask.any() or brightest(series) <= 0:
             raise InputError("there is no signal to compare with. Check the truth and the mask.")
         self.tensors = self._fit(series)
+        self._kurtosis = (
+            KurtosisMaps.fitted(series, scheme, self.mask, job) if fits_kurtosis(scheme) else None
+        )
         self._shell = FibreShell.choose(scheme, peak_threshold)
         self._peaks: dict[str, np.ndarray] = {}
         if self._shell and self.tensors:
@@ -95,6 +99,8 @@ class Truth:
             scores |= tensor_errors(found, self.tensors, self.mask)
             if self._shell:
                 scores |= self._score_fibres(self._shell, result, found)
+        if self._kurtosis and self.scheme:
+            scores |= kurtosis_figures(result, self.scheme, self._kurtosis, job, is_truth=True)
         return scores
 
     def _score_fibres(

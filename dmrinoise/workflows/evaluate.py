@@ -2,48 +2,41 @@
 
 from __future__ import annotations
 
-import dataclasses
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dmrinoise import pipeline, resources
+from dmrinoise import pipeline
 from dmrinoise.core.scan import Dropout
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tensor import fit_tensors
 from dmrinoise.evaluation.dropouts import dropouts_of
 from dmrinoise.evaluation.fidelity import rmse_map
+from dmrinoise.evaluation.kurtosis import KurtosisMaps, fits_kurtosis, kurtosis_figures
 from dmrinoise.evaluation.models import FibreShell, TensorMaps, tensor_errors
-from dmrinoise.evaluation.peaks import angle_between, from_mrtrix, to_mrtrix
+from dmrinoise.evaluation.peaks import from_mrtrix, to_mrtrix
 from dmrinoise.evaluation.regions import foreground
-from dmrinoise.evaluation.repeat import repeat_gain
+from dmrinoise.evaluation.repeat import against_repeat
 from dmrinoise.evaluation.residual import Residual, measure_residual
 from dmrinoise.evaluation.table import Figures, merge
 from dmrinoise.evaluation.truth import Truth, holds_signal
-from dmrinoise.io import companions, names
-from dmrinoise.io.finder import TableFiles
-from dmrinoise.io.gradients import find_table, fsl_to_scanner
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError, errors_about
 from dmrinoise.io.sidecar import Sidecar
-from dmrinoise.io.tensor_formats import could_hold_tensors, read_tensors
+from dmrinoise.io.tensor_formats import read_tensors
 from dmrinoise.noise.model import Noise
 from dmrinoise.workflows.context import WorkflowContext
+from dmrinoise.workflows.evaluate_inputs import Inputs, check_repeat_table, find_scheme
 from dmrinoise.workflows.report import require_report_extra
 from dmrinoise.workflows.reporter import Reporter
-from dmrinoise.workflows.requests import EvaluateRequest, TableOptions, UsageError
+from dmrinoise.workflows.requests import EvaluateRequest
 from dmrinoise.workflows.series import InputSeries
 
 if TYPE_CHECKING:
     from dmrinoise.evaluation.report.painter import Painter
     from dmrinoise.evaluation.report.sections import Section
-
-# Tensors, their maps and the peaks of two images, as float32, if every voxel holds fibres.
-_VALUES_PER_VOXEL = 100
-# A repeat's table may differ by rounding and by a small turn of the head, but not by its order.
-_REPEAT_B_TOLERANCE, _REPEAT_DEGREES = 0.05, 10
 
 
 def evaluate(request: EvaluateRequest, reporter: Reporter) -> list[Figures]:
@@ -52,7 +45,7 @@ def evaluate(request: EvaluateRequest, reporter: Reporter) -> list[Figures]:
         # Open and check the inputs.
         if request.report:
             require_report_extra()
-        inputs = _Inputs(context, request)
+        inputs = Inputs(context, request)
         evaluation = _Evaluation(context, request, inputs)
 
         # Plan the outputs.
@@ -75,111 +68,6 @@ def evaluate(request: EvaluateRequest, reporter: Reporter) -> list[Figures]:
     return figures
 
 
-class _Inputs:
-    """The images of one run, checked against each other before any voxel is read."""
-
-    def __init__(self, context: WorkflowContext, request: EvaluateRequest) -> None:
-        def open_if_named(path: Path | None, role: str) -> Image | None:
-            return context.open_image(path, role) if path else None
-
-        self.original = open_if_named(request.original, "original")
-        self.repeat = open_if_named(request.repeat, "repeat")
-        self.truth = open_if_named(request.truth, "truth")
-        self.true_peaks = open_if_named(request.true_peaks, "true_peaks")
-        mask = open_if_named(request.series.mask, "mask")
-        self.results = [context.open_image(path, "result") for path in request.results]
-        images = [image for image in (self.original, self.truth, *self.results) if image]
-        self.reference = images[0]
-        for image in images[1:]:
-            companions.check_grid(
-                image, self.reference, "truth" if image is self.truth else "result"
-            )
-        if self.repeat:
-            companions.check_same_series(self.repeat, self.reference, "repeat")
-        self.series = _series_among(images, self.original)
-        if len(self.series) < len(images) and (request.rmse_out or request.peaks_out):
-            raise UsageError("--rmse-out and --peaks-out need series, not tensor images.")
-        self._fit_memory(context)
-        self.mask = companions.read_mask(mask, self.reference) if mask else None
-        self.to_scanner = fsl_to_scanner(self.reference.affine)
-        if self.true_peaks:
-            _check_peaks(self.true_peaks, self.reference)
-
-    def _fit_memory(self, context: WorkflowContext) -> None:
-        """Judging one result takes what denoising it does, beside the images it is held against."""
-        grid = self.reference.grid
-        largest = max((self.reference, *self.results), key=lambda image: image.volumes)
-        others = filter(None, (self.original, self.repeat, self.truth, self.true_peaks))
-        values = _VALUES_PER_VOXEL + sum(image.volumes for image in others)
-        shape, held = (*grid, largest.volumes), resources.series_bytes((*grid, values))
-        context.fit_memory(largest, lambda threads: resources.memory_needed(shape, threads) + held)
-
-
-def _check_peaks(image: Image, reference: Image) -> None:
-    companions.check_grid(image, reference, "peaks image")
-    if image.volumes % 3:
-        raise FileError(
-            image.path, "does not have three volumes for each fibre. Give peaks in MRtrix's layout."
-        )
-
-
-def _series_among(images: list[Image], original: Image | None) -> list[Image]:
-    """The images that are not tensors. Six volumes are a series only if the first image is one."""
-    first = images[0]
-    if first.volumes == 6 and (original or names.beside(first.path, ".bval").exists()):
-        return images
-    if original and (tensors := next(filter(could_hold_tensors, images), None)):
-        raise FileError(
-            tensors.path,
-            "has six volumes, as a tensor image does, and only a series can be held against "
-            "--original. Give a series, such as tensor-nlm --dwi-out writes.",
-        )
-    return [image for image in images if not could_hold_tensors(image)]
-
-
-def _find_scheme(
-    context: WorkflowContext, series: list[Image], tables: TableOptions
-) -> Scheme | None:
-    """The table that was given, or else the first that lies with one of the series."""
-    if not series:
-        return None
-    for image in series[1:]:
-        if image.volumes != series[0].volumes:
-            raise FileError(
-                image.path,
-                f"has {image.volumes} volumes but {series[0].path} has {series[0].volumes}. "
-                "Give images of the same series.",
-            )
-    owners = [image for image in series if find_table(image, TableFiles(), context.finder).paths]
-    owner = (owners or series)[0]
-    if found := context.read_table(owner, tables, required=False):
-        return found[1]
-    context.job.warn(
-        "Found no gradient table, so b0 volumes count with the others and no model is fitted. "
-        "Give --bval and --bvec."
-    )
-    return None
-
-
-def _check_repeat_table(
-    context: WorkflowContext, repeat: Image, scheme: Scheme, tables: TableOptions
-) -> None:
-    """Refuse a repeat whose own table, if it has one, is not the original's."""
-    own = dataclasses.replace(tables, bval=None, bvec=None, grad=None)
-    if not (found := context.read_table(repeat, own, required=False)):
-        return
-    other = found[1]
-    differs = ~np.isclose(other.bvals, scheme.bvals, _REPEAT_B_TOLERANCE)
-    differs |= angle_between(other.bvecs, scheme.bvecs) > _REPEAT_DEGREES
-    if (differs := differs & (scheme.is_weighted | other.is_weighted)).any():
-        raise FileError(
-            repeat.path,
-            f"its gradient table differs from the original's, first at volume {differs.argmax()} "
-            "(counting from 0). Give a repeat with the same b-values and directions in the same "
-            "order.",
-        )
-
-
 class _TensorEvaluation:
     """Judges a result where it or the truth is a tensor image. A series is fitted first."""
 
@@ -187,7 +75,7 @@ class _TensorEvaluation:
         self,
         context: WorkflowContext,
         request: EvaluateRequest,
-        inputs: _Inputs,
+        inputs: Inputs,
         scheme: Scheme | None,
         sections: list[Section],
     ) -> None:
@@ -235,16 +123,16 @@ class _Original(NamedTuple):
 class _Evaluation:
     """Judges one result at a time. What they share is worked out once, when first needed."""
 
-    def __init__(self, context: WorkflowContext, request: EvaluateRequest, inputs: _Inputs) -> None:
+    def __init__(self, context: WorkflowContext, request: EvaluateRequest, inputs: Inputs) -> None:
         self.context, self.request, self.inputs, self.job = context, request, inputs, context.job
-        self.scheme = _find_scheme(context, inputs.series, request.series.tables)
+        self.scheme = find_scheme(context, inputs.series, request.series.tables)
         self._original = (
             InputSeries(context, inputs.original, request.series, needs_table=False)
             if inputs.original
             else None
         )
         if inputs.repeat and self.scheme is not None:
-            _check_repeat_table(context, inputs.repeat, self.scheme, request.series.tables)
+            check_repeat_table(context, inputs.repeat, self.scheme, request.series.tables)
         self.fibre_shell = FibreShell.choose(self.scheme, request.peak_threshold)
         if not self.fibre_shell and (request.peaks_out or inputs.true_peaks):
             raise FileError(
@@ -254,6 +142,7 @@ class _Evaluation:
             )
         self.sections: list[Section] = []
         self._painter: Painter | None = None
+        self._raw_kurtosis: KurtosisMaps | None = None
         self._tensors = _TensorEvaluation(context, request, inputs, self.scheme, self.sections)
 
     @cached_property
@@ -316,6 +205,8 @@ class _Evaluation:
                     original.slice_axis,
                 )
             figures = merge(figures, residual.figures) | self._against_repeat(image, residual)
+            if not truth:
+                figures |= self._black_voxels(original.series, result, residual.region)
             if residual.warning:
                 self.job.warn(f"{image.path}: {residual.warning}")
         self._write_maps(image, result)
@@ -323,14 +214,26 @@ class _Evaluation:
             self.sections.append(self._section(image, result, figures, residual))
         return {"Path": str(image.path), **figures}
 
+    def _black_voxels(self, raw: np.ndarray, result: np.ndarray, region: np.ndarray) -> Figures:
+        """The first result's region sets the tissue, so that all are counted in the same."""
+        if not fits_kurtosis(scheme := self.scheme):
+            return {}
+        self._raw_kurtosis = self._raw_kurtosis or KurtosisMaps.fitted(
+            raw, scheme, region, self.job
+        )
+        return kurtosis_figures(result, scheme, self._raw_kurtosis, self.job, is_truth=False)
+
     def _against_repeat(self, image: Image, residual: Residual) -> Figures:
         if self.inputs.repeat is None or self.repeat is None:
             return {}
         with errors_about(self.inputs.repeat.path):
-            gain, warning = repeat_gain(residual, self.repeat, self.job, self.inputs.mask)
+            figures, warning = against_repeat(
+                residual, self.repeat, self.scheme, self.job, self.inputs.mask
+            )
         if warning:
-            self.job.warn(f"{(image if gain is None else self.inputs.repeat).path}: {warning}")
-        return {"RepeatGain": gain}
+            to_blame = image if figures["RepeatGain"] is None else self.inputs.repeat
+            self.job.warn(f"{to_blame.path}: {warning}")
+        return figures
 
     def _warn_of_gaps(self, path: Path, result: np.ndarray, reference: Any) -> None:
         planes = zip(result, reference, strict=True)

@@ -11,6 +11,7 @@ from dmrinoise.evaluation.residual import measure_residual
 from dmrinoise.noise.chi import mean_magnitude
 from dmrinoise.noise.correlation import WHITE
 from dmrinoise.noise.model import Noise, VolumeGroup
+from tests.heads import joined
 from tests.synthetic import zero_filled_noise
 
 SCHEME = shelled_scheme([1000, 2500], 16, b0s=2)
@@ -71,6 +72,26 @@ def test_faint_detail_lost_is_what_a_wiener_filter_takes(share_of_k_space):
     original, result = (SIGMA[..., None] * (20 + h * (detail + noise)) for h in (1, 0.75))
     figures = judged(result, original, 0, mask=np.ones(SIGMA.shape, bool), lags=lags)
     assert figures["FaintDetailLost"] == pytest.approx(25, abs=2)
+    assert figures["Verdicts"]["Resolution"]["Passed"] is False
+
+
+def test_a_small_shell_counts_by_its_share_of_a_faint_lesion():
+    """Four bright volumes at b = 250 hold a quarter of what shows a lesion. A filter that keeps
+    each voxel's mean of the other two shells, and not of this one, loses that quarter."""
+    scheme = joined(*(shelled_scheme([b], n, 0) for b, n in [(250, 4), (1000, 20), (2000, 40)]))
+    decay = np.exp(-scheme.bvals * 7e-4)
+    tissue = 20 * SIGMA[..., None] * decay
+
+    def filtered(series):
+        result = tissue.copy()
+        for shell in scheme.shells[1:]:
+            result[..., shell] += (series - tissue)[..., shell].mean(-1, keepdims=True)
+        return result
+
+    original, everywhere = add_noise(tissue, SIGMA, coils=0), np.ones(SIGMA.shape, bool)
+    kept = (filtered(original + decay) - filtered(original)).mean((0, 1, 2)) @ decay
+    figures = judged(filtered(original), original, 0, scheme, everywhere)
+    assert figures["FaintDetailLost"] == pytest.approx(100 - 100 * kept / (decay @ decay), abs=2)
     assert figures["Verdicts"]["Resolution"]["Passed"] is False
 
 

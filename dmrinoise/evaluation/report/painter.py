@@ -12,6 +12,7 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.evaluation.comparison import Comparison
 from dmrinoise.evaluation.fidelity import rmse_map
+from dmrinoise.evaluation.kurtosis import KurtosisMaps, fits_kurtosis
 from dmrinoise.evaluation.models import TensorMaps, fits_tensors
 from dmrinoise.evaluation.regions import Shell, shells_of
 from dmrinoise.evaluation.report.images import slices_uri
@@ -22,6 +23,7 @@ from dmrinoise.evaluation.residual import Residual
 _RESIDUAL_WINDOW = (-3.0, 3.0)  # in σ; holds all but 0.3% of pure noise
 _FULL_COLOUR_FA = 0.8  # about that of the corpus callosum; at 1 most tracts would be dim
 _FULL_MD = 3.0  # µm²/ms: free water at body temperature
+_FULL_MK = 1.6  # a little above that of white matter
 _MD_UNIT = 1e-3  # 1 µm²/ms, in mm²/s
 _FA, _MD, _COLOUR = 0, 1, slice(2, 5)  # the channels in which one fit of a plane is kept
 
@@ -60,11 +62,13 @@ class Painter:
     def series(
         self, before: np.ndarray, after: np.ndarray, comparison: Comparison | None
     ) -> list[Panel]:
-        """One volume of each shell, and the tensor's maps if the scheme allows them."""
+        """One volume of each shell, and the maps of the models that the scheme allows."""
         shells = shells_of(self._scheme, before.shape[-1])
         panels = [self._shell(shell, before, after, comparison) for shell in shells]
         if fits_tensors(self._scheme):
             panels += self._tensor_panels(before, after, self._scheme)
+        if fits_kurtosis(self._scheme):
+            panels.append(self._kurtosis_panel(before, after, self._scheme))
         return panels
 
     def tensors(self, before: np.ndarray, after: np.ndarray) -> list[Panel]:
@@ -148,6 +152,19 @@ class Painter:
             panel("MD", "Mean diffusivity, in µm²/ms.", _MD, _FULL_MD),
             panel("Colour FA", colours, _COLOUR, _FULL_COLOUR_FA),
         ]
+
+    def _kurtosis_panel(self, before: np.ndarray, after: np.ndarray, scheme: Scheme) -> Panel:
+        region = self._with_fluid(before, scheme)
+
+        def planes(series: np.ndarray) -> list[Picture]:
+            def paint(plane: Any) -> np.ndarray:
+                shown = ndimage.binary_fill_holes(region[plane])
+                return KurtosisMaps.fitted(series[plane], scheme, shown, Job()).mk
+
+            return self._planes.draw(paint)
+
+        note = "Mean kurtosis. Black voxels in tissue are fits that noise or ringing has spoilt."
+        return self._pair("MK", note, planes(before), planes(after), _FULL_MK)
 
 
 def _map(label: str, pictures: list[Picture]) -> Strip:

@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 from scipy import ndimage, special
 
+from dmrinoise.core.job import Job
+from dmrinoise.core.scheme import Scheme
 from dmrinoise.evaluation.acquisition import add_noise
+from dmrinoise.evaluation.models import TensorMaps
 from dmrinoise.evaluation.peaks import angle_between
 
 REAL_SCANS = ["siemens-b2000", "uih-16dir", "canon-12dir", "cord-6dir", "dsi-101"]
@@ -129,6 +132,41 @@ def test_the_gain_against_a_repeat_is_the_gain_against_the_truth(figures, sim, r
         pytest.approx(0, abs=1e-3),
         None,
     ]
+
+
+def test_a_repeat_gives_the_errors_of_fa_and_md_that_the_truth_would(figures, sim, tmp_path):
+    """Without a noise floor, which a repeat shares and so cannot show."""
+    model, truth = sim / "dwi.nii.gz", voxels(sim / "truth.nii.gz")
+    scheme = Scheme.from_table(np.loadtxt(sim / "dwi.bval"), np.loadtxt(sim / "dwi.bvec"))
+    true = TensorMaps.fitted(truth, scheme, Job())
+    tissue = true.fa > 0.3
+    first, second = (add_noise(truth, 20.0, coils=0, seed=seed) for seed in (0, 1))
+    half, noisy, repeat, mask = (
+        save_like(tmp_path / f"{n}.nii", values.astype(np.float32), model)
+        for n, values in enumerate([(first + truth) / 2, first, second, tissue])
+    )
+    results, given = [half, noisy], ["--bval", sim / "dwi.bval", "--bvec", sim / "dwi.bvec"]
+    given += ["--mask", mask, "--sigma", 20, "--coils", 0]
+    found = figures(*results, "--original", noisy, "--repeat", repeat, *given)
+    for path, each in zip(results, found, strict=True):
+        maps = TensorMaps.fitted(voxels(path), scheme, Job())
+        for name, error in [("FA", maps.fa - true.fa), ("MD", maps.md - true.md)]:
+            expected = np.sqrt(np.mean(error[tissue] ** 2))
+            assert each[f"Repeat{name}Error"] == pytest.approx(expected, rel=0.15), name
+    assert found[0]["RepeatFAError"] < 0.7 * found[1]["RepeatFAError"]
+
+
+def test_several_shells_give_the_kurtosis_figures_and_its_map(cli, figures, tmp_path):
+    pytest.importorskip("matplotlib")
+    shape = ("--shape", 20, 20, 6, "--shells", "1000,2000", "--directions", 20, "--noise", 6)
+    assert cli("simulate", tmp_path, *shape).returncode == 0
+    noisy, truth, page = tmp_path / "dwi.nii.gz", tmp_path / "truth.nii.gz", tmp_path / "r.html"
+    raw, clean = figures(noisy, truth, "--truth", truth, "--report", page)
+    assert (clean["MKError"], clean["BlackVoxels"]) == (0, 0)
+    assert (raw["MKError"] > 0.1, raw["BlackVoxels"] > 1) == (True, True)
+    assert ">MK <" in page.read_text(encoding="utf-8")
+    raw, clean = figures(noisy, truth, "--original", noisy)
+    assert ("MKError" in raw, raw["BlackVoxels"] > 1 + clean["BlackVoxels"]) == (False, True)
 
 
 def test_a_repeat_that_is_none_is_refused_or_called_out(cli, sim, repeat, tmp_path):
