@@ -136,7 +136,7 @@ def test_the_gain_against_a_repeat_is_the_gain_against_the_truth(figures, sim, r
 
 def test_a_repeat_gives_the_errors_of_fa_and_md_that_the_truth_would(figures, sim, tmp_path):
     """Without a noise floor, which a repeat shares and so cannot show."""
-    model, truth = sim / "dwi.nii.gz", voxels(sim / "truth.nii.gz")
+    model, truth = sim / "dwi.nii.gz", np.tile(voxels(sim / "truth.nii.gz"), (2, 2, 2, 1))
     scheme = Scheme.from_table(np.loadtxt(sim / "dwi.bval"), np.loadtxt(sim / "dwi.bvec"))
     true = TensorMaps.fitted(truth, scheme, Job())
     tissue = true.fa > 0.3
