@@ -103,6 +103,7 @@ class Outputs:
         self.staged: list[Path] = []
         self._protected: dict[object, Path] = {}
         self._planned: dict[Path, set[object]] = {}
+        self._taken: set[object] = set()  # the identities of all that is planned
         self._made: list[Path] = []
         self._lock = threading.RLock()  # a signal's clean-up comes from another thread
 
@@ -130,9 +131,10 @@ class Outputs:
         """Check, before any work, that these files can be written. List a sidecar last."""
         for path in paths:
             identities = _identities(path)
-            if any(os.path.realpath(path) in others for others in self._planned.values()):
+            if os.path.realpath(path) in self._taken:
                 raise FileError(path, "two outputs would share this file. Give them other names.")
             self._planned[path] = identities
+            self._taken |= identities
             self._refuse_input(path)
         # A hidden sidecar without the real one: a run was killed between its renames.
         unfinished = paths[-1] in _sweep(list(paths)) and not os.path.lexists(paths[-1])

@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 
 from dmrinoise.io import names
@@ -91,22 +92,28 @@ def _pair_parts(entries: Collection[Entry]) -> Iterator[Entry]:
             yield replace(phases[0], problem="has no magnitude. Put its part-mag beside it.")
 
 
-def _with_noise_scan(root: Path, entry: Entry) -> Entry:
-    """Add the noRF image that lies beside the scan and has the same entities, if there is one.
+def _noise_scans(root: Path, folder: Path) -> dict[frozenset, Path]:
+    """A folder's noRF images, by the entities of the scans that they belong to.
 
-    ``mod-dwi`` may say what it belongs to. Its magnitudes are preferred, then its real part.
+    ``mod-dwi`` may say what one belongs to. Its magnitudes are preferred, then its real part.
     """
-    entities, suffix = split_entities(names.stem(entry.image))
-    if suffix != "dwi":
-        return entry
-    own = {key: label for key, label in entities.items() if key != "part"}
-    found: dict[str, Path] = {}
-    for path in sorted((root / entry.image.parent).glob("*_noRF.*"), reverse=True):
-        theirs = split_entities(names.stem(path))[0]
-        part, modality = theirs.pop("part", "mag"), theirs.pop("mod", "dwi")
-        if names.is_image(path.name) and modality == "dwi" and theirs == own:
-            found[part] = entry.image.with_name(path.name)
-    return replace(entry, noise_scan=found.get("mag") or found.get("real"))
+    found: dict[str, dict[frozenset, Path]] = defaultdict(dict)
+    for path in sorted((root / folder).glob("*_noRF.*"), reverse=True):
+        entities = split_entities(names.stem(path))[0]
+        part, modality = entities.pop("part", "mag"), entities.pop("mod", "dwi")
+        if names.is_image(path.name) and modality == "dwi":
+            found[part][frozenset(entities.items())] = folder / path.name
+    return found["real"] | found["mag"]
+
+
+def _with_noise_scans(root: Path, entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Each with the noRF image that lies beside it and has the same entities, if there is one."""
+    in_folder = cache(partial(_noise_scans, root))  # thousands of scans may share one
+    for entry in entries:
+        entities, suffix = split_entities(names.stem(entry.image))
+        entities.pop("part", None)
+        beside = in_folder(entry.image.parent) if suffix == "dwi" else {}
+        yield replace(entry, noise_scan=beside.get(frozenset(entities.items())))
 
 
 def _mark_clashes(entries: list[Entry]) -> Iterator[Entry]:
@@ -132,7 +139,7 @@ def find_scans(root: Path, results: Path, pattern: str | None = None) -> list[En
             else "holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. If it is not a BIDS dataset, give "
             "a pattern, such as --glob '*/dwi.nii.gz'.",
         )
-    entries = [_with_noise_scan(root, entry) for entry in _pair_parts(found)]
+    entries = list(_with_noise_scans(root, _pair_parts(found)))
     return sorted(_mark_clashes(entries), key=lambda entry: entry.image.parts)
 
 
