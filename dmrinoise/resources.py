@@ -6,7 +6,7 @@ import math
 import os
 import re
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -178,6 +178,50 @@ def threads_that_fit(
         f"needs about {(needed(1) + limit.taken) / _GB:.2f} GB of memory but this job has "
         f"{limit.size / _GB:.2f} GB ({limit.origin}). Ask for more memory{smaller}."
     )
+
+
+class Shares(NamedTuple):
+    """How many processes run at a time, and on how many threads each."""
+
+    jobs: int
+    threads: int
+    short_of_memory: bool  # whether there would otherwise be more jobs
+
+
+def _room_to_share(environment: Mapping[str, str], root: Path) -> float:
+    """Bytes for all the processes that this one starts. Other programs keep what they hold.
+
+    A ulimit binds each process alone, but the schedulers that set one also bound the job's total.
+    """
+    sizes = [limit.size for limit in _memory_limits(environment, root)]
+    free = re.search(r"^MemAvailable:\s*([0-9]+) kB", _read_or_empty(root / "proc/meminfo"), re.M)
+    return min(sizes + ([_KB * int(free[1])] if free else []), default=math.inf) - _PROGRAM
+
+
+def share_out(
+    needs: Sequence[Callable[[int], int]],
+    jobs: int | None,
+    threads: int | None,
+    environment: Mapping[str, str] = os.environ,
+    root: Path = _ROOT,
+) -> Shares:
+    """Share ``threads`` among ``jobs`` processes or fewer. Either defaults to the CPUs.
+
+    ``needs`` gives each process's bytes for a number of threads. Even the largest must fit side by
+    side. A lone process looks to its memory itself.
+    """
+    cpus, room = threads or available_cpus(environment, root), _room_to_share(environment, root)
+    wanted = max(min(jobs or cpus, len(needs)), 1)
+    largest = sorted(needs, key=lambda need: need(1), reverse=True)[:wanted]
+
+    def total(count: int, each: int) -> int:
+        return sum(need(each) for need in largest[:count])
+
+    count = max(bisect_right(range(1, wanted + 1), room, key=lambda n: total(n, 1)), 1)
+    each = cpus // count if threads else min(cpus // count, MOST_THREADS)
+    if count > 1:
+        each = bisect_right(range(1, each + 1), room, key=lambda n: total(count, n))
+    return Shares(count, max(each, 1), count < wanted)
 
 
 def check_memory(

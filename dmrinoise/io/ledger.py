@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import secrets
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -37,6 +38,10 @@ class Record:
     skipped: str | None = None  # why the method has nothing to do with this scan
     dropouts: int | None = None  # None where the method, or an earlier version, did not look
     guard: str | None = None
+    protocol: str | None = None  # its name
+    acquisition: str = ""  # and its description
+    pooled_coils: float | None = None  # the count that --pool-noise gave it
+    own_noise: dict[str, Any] = field(default_factory=dict)  # as read without that count
 
     @property
     def status(self) -> str:
@@ -101,3 +106,28 @@ class Ledger:
     def records(self) -> list[Record]:
         found = filter(None, map(self._read, self._folder.glob("*/*.record")))
         return sorted(found, key=lambda record: (record.scan, record.method))
+
+    def _reading_path(self, key: str) -> Path:
+        return self._folder / key[:2] / f"{key[2:24]}.noise"
+
+    def reading(self, key: str) -> dict[str, Any] | None:
+        """The ``Noise`` that is stored under a key of hexadecimal digits, if any."""
+        try:
+            return read_json(self._reading_path(key))
+        except InputError:
+            return None
+
+    def keep_reading(self, key: str, noise: dict[str, Any]) -> dict[str, Any]:
+        """Store a reading, unless another task was first. Returns the one that holds."""
+        path = self._reading_path(key)
+        draft = path.with_suffix(f".{secrets.token_hex(8)}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_text(to_json(noise), encoding="utf-8")
+            with suppress(OSError):
+                os.link(draft, path)  # unlike a rename, it fails where the file exists
+            if self.reading(key) is None:  # a damaged file, or a disk without hard links
+                draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        return self.reading(key) or noise

@@ -130,6 +130,17 @@ class EvaluateRequest:
 
 
 @dataclass(frozen=True)
+class SensitivityRequest:
+    """Find how a scan's maps move as its SNR falls."""
+
+    input: Path
+    series: SeriesOptions
+    report: Path | None
+    as_json: bool  # --json
+    run: RunOptions
+
+
+@dataclass(frozen=True)
 class SimulateRequest:
     """Add noise to a phantom, or to a clean series."""
 
@@ -192,3 +203,5 @@ class BatchRequest:
     report: bool
     run: RunOptions
     level: str = "participant"  # or "group", as for a BIDS App
+    pool_noise: bool = False
+    jobs: int | None = None

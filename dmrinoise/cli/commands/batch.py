@@ -15,7 +15,7 @@ from dmrinoise.cli.base import Command
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.group import SECTIONS, program
 from dmrinoise.cli.headings import Heading, choice, option
-from dmrinoise.cli.values import FOLDER
+from dmrinoise.cli.values import FOLDER, Number
 from dmrinoise.io.text import printable
 
 if TYPE_CHECKING:
@@ -137,6 +137,7 @@ def _run(request: BatchRequest, console: Console) -> None:
     run=_run,
     examples=[
         ("Denoise a BIDS dataset:", "dmrinoise batch study study/derivatives/dmrinoise"),
+        ("To compare subjects:", "dmrinoise batch study out --pool-noise --report"),
         ("As a BIDS App:", "dmrinoise batch study out participant --participant_label 01 02"),
         (
             "Any folder tree, with reports:",
@@ -181,7 +182,26 @@ def _run(request: BatchRequest, console: Console) -> None:
 )
 @option(Heading.MAIN, "--dry-run", is_flag=True, help="List what would be done, and write nothing.")
 @option(Heading.MAIN, "--report", is_flag=True, help="Write a page for each scan, and index.html.")
-@options.threads
+@option(
+    Heading.MAIN,
+    "--pool-noise",
+    is_flag=True,
+    help="Give all scans of a protocol one coil count, and so remove the same noise floor. It is "
+    "kept in OUT_DIR/noise.tsv, which you may edit. σ stays each scan's own.",
+)
+@option(
+    Heading.RUNNING,
+    "--jobs",
+    type=Number(1, 4096, whole=True),
+    help="Scans at a time. Default: as many as the CPUs and the memory hold.",
+)
+@option(
+    Heading.RUNNING,
+    "--threads",
+    type=Number(1, 4096, whole=True),
+    help="The number of threads, which the running scans share. The result does not depend on it. "
+    "Default: the CPUs that this job was given.",
+)
 @option(Heading.MAIN, "-f", "--force", is_flag=True, help="Redo the scans that are finished, too.")
 @options.nest_steps
 @options.messages
@@ -198,6 +218,8 @@ def command(
     shard: Shard | None,
     dry_run: bool,
     report: bool,
+    pool_noise: bool,
+    jobs: int | None,
     threads: int | None,
     force: bool,
     nest_steps: bool,
@@ -213,10 +235,15 @@ def command(
     """
     from dmrinoise.workflows.requests import BatchRequest, RunOptions
 
+    parsed = _parse_method(method, ("--nest-steps",) * nest_steps + method_options)
+    if pool_noise and parsed.request.options.series.coils is not None:
+        raise click.UsageError(
+            "Give either --pool-noise or --coils. To set one protocol's count, edit noise.tsv."
+        )
     return BatchRequest(
         in_dir=in_dir,
         out_dir=out_dir,
-        method=_parse_method(method, ("--nest-steps",) * nest_steps + method_options),
+        method=parsed,
         participant_labels=participant_label + more_labels,
         glob=glob,
         shard=shard,
@@ -224,4 +251,6 @@ def command(
         report=report,
         run=RunOptions(threads=threads, force=force),
         level=level,
+        pool_noise=pool_noise,
+        jobs=jobs,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from dmrinoise import __version__
 from dmrinoise.core.tensor_maps import MAPS
 from dmrinoise.io import names
 from dmrinoise.io.finder import Finder, TableFiles
+from dmrinoise.io.ledger import fingerprint
 from dmrinoise.io.sidecar import plain
 from dmrinoise.io.study import Entry
 from dmrinoise.workflows.requests import BatchRequest, RunOptions, TensorRequest
@@ -33,11 +35,7 @@ def _settings(*groups: Any) -> dict[str, Any]:
 
 
 class ScanCommand:
-    """Applies a batch's method to any of its scans.
-
-    summary: the version and every option that bears on a result. It is stored in each scan's
-        record, and a scan whose record holds another is redone.
-    """
+    """Applies a batch's method to any of its scans."""
 
     def __init__(self, batch: BatchRequest, finder: Finder) -> None:
         self._batch, self._method = batch, batch.method
@@ -48,7 +46,15 @@ class ScanCommand:
             settings |= _settings(request.tensors)
         settings["nest_steps"] = request.options.run.nest_steps
         settings = {key: value for key, value in settings.items() if value or key not in _LATER}
-        self.summary = plain({"Version": __version__, "Options": settings})
+        self._options = plain(settings)
+
+    def summary(self, pooled_coils: float | None) -> dict[str, Any]:
+        """The version and every option that bears on a result.
+
+        It is stored in each scan's record, and a scan whose record holds another is redone.
+        """
+        pooled = {"pool_noise": True, "coils": pooled_coils} if self._batch.pool_noise else {}
+        return {"Version": __version__, "Options": self._options | pooled}
 
     def _noise_scan(self, entry: Entry) -> Path | None:
         """The scan's noRF image, unless the method's options say how to get σ."""
@@ -100,17 +106,44 @@ class ScanCommand:
             return entry.result(self._method.name, "tensor.nii.gz")
         return None
 
-    def arguments(self, entry: Entry) -> list[str]:
-        """What would be typed after ``dmrinoise`` to denoise this scan alone."""
-        study, results, threads = self._batch.in_dir, self._batch.out_dir, self._batch.run.threads
-        series = entry.result(self._method.name)
-        tensor, report = self._tensor(entry), self.report(entry)
-        flags = ["--force", "--quiet"]
-        flags += [f"--threads={threads}"] if threads else []
+    def _shared_flags(self, entry: Entry, threads: int) -> list[str]:
+        study = self._batch.in_dir
+        flags = ["--force", "--quiet", f"--threads={threads}"]
         flags += [f"--phase={study / entry.phase}"] if entry.phase else []
         flags += [f"--imaginary={study / entry.imaginary}"] if entry.imaginary else []
         flags += [f"--noise-scan={study / noise}"] if (noise := self._noise_scan(entry)) else []
+        return flags
+
+    def arguments(self, entry: Entry, threads: int, pooled_coils: float | None) -> list[str]:
+        """What would be typed after ``dmrinoise`` to denoise this scan alone."""
+        study, results = self._batch.in_dir, self._batch.out_dir
+        series = entry.result(self._method.name)
+        tensor, report = self._tensor(entry), self.report(entry)
+        flags = self._shared_flags(entry, threads)
         flags += [f"--report={results / report}"] if report else []
         flags += [f"--dwi-out={results / series}"] if tensor else []
+        flags += self._method.arguments
+        flags += [] if pooled_coils is None else [f"--coils={pooled_coils!r}"]
         files = study / entry.image, results / (tensor or series)
-        return [self._method.name, *flags, *self._method.arguments, "--", *map(str, files)]
+        return [self._method.name, *flags, "--", *map(str, files)]
+
+    def reading_arguments(self, entry: Entry, sigma: Path, threads: int) -> list[str]:
+        """The same, to read the scan's noise as the method would, into a σ map."""
+        series = self._method.request.options.series
+        flags = [*self._shared_flags(entry, threads), f"--method={series.estimator}"]
+        tables = {name: value for name, value in vars(series.tables).items() if value is not None}
+        flags += [f"--{name.replace('_', '-')}={value}" for name, value in tables.items()]
+        return ["estimate-noise", *flags, "--", str(self._batch.in_dir / entry.image), str(sigma)]
+
+    def reading_key(self, entry: Entry) -> str:
+        """Hexadecimal digits that change with anything that the reading depends on."""
+        series = self._method.request.options.series
+        digests = [fingerprint(path)[1] for path in self.inputs(entry)]
+        parts = (
+            __version__,
+            series.estimator,
+            series.tables.b0_threshold,
+            entry.image.parts,
+            digests,
+        )
+        return hashlib.sha256(ascii(parts).encode()).hexdigest()

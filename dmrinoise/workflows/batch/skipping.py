@@ -2,25 +2,14 @@
 
 from __future__ import annotations
 
-from dmrinoise.errors import InputError
 from dmrinoise.io import gradients
 from dmrinoise.io.finder import Finder, TableFiles
 from dmrinoise.io.nifti import Image
-from dmrinoise.io.study import Entry
 from dmrinoise.workflows.requests import BatchRequest, TensorRequest
 
 
-def reason_to_skip(batch: BatchRequest, entry: Entry, finder: Finder) -> str | None:
-    """Why a sound scan is left out. None for a broken one, whose run will say what is wrong."""
-    if entry.problem:
-        return None
-    try:
-        return _reason(batch, Image.open(batch.in_dir / entry.image), finder)
-    except InputError:
-        return None
-
-
-def _reason(batch: BatchRequest, image: Image, finder: Finder) -> str | None:
+def reason_to_skip(batch: BatchRequest, image: Image, finder: Finder) -> str | None:
+    """Why a scan is left out. Raises ``InputError`` for a broken one."""
     request, name = batch.method.request, batch.method.name
     if image.volumes == 1:
         return "is a single 3-D volume, and denoising needs several."

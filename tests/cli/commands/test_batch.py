@@ -190,8 +190,8 @@ def test_it_is_called_as_a_bids_app(done, cli, plan):
     assert sidecar(result(1))["Sources"] == ["bids:raw:sub-01/dwi/sub-01_dwi.nii.gz"]
 
 
-def test_the_table_ends_with_dropouts_and_guard_unless_the_record_is_older(done, cli):
-    assert list(table()[0].items())[-2:] == [("dropouts", "0"), ("guard", "passed")]
+def test_the_table_has_dropouts_and_guard_unless_the_record_is_older(done, cli):
+    assert list(table()[0].items())[11:13] == [("dropouts", "0"), ("guard", "passed")]
     released = Path(__file__).parents[2] / "released/0.1.0/derivative"
     shutil.rmtree("out")
     shutil.copytree(released, "out")

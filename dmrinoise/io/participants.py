@@ -1,0 +1,22 @@
+"""The groups of a study's subjects, from BIDS's ``participants.tsv``."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from dmrinoise.io.reading import FileError
+from dmrinoise.io.tsv import read_table
+
+PARTICIPANTS = "participants.tsv"
+
+
+def read_groups(study: Path) -> dict[str, str]:
+    """The group by the subject's label. Empty without the file, or without a ``group`` column."""
+    path, groups = study / PARTICIPANTS, dict[str, str]()
+    table = read_table(path, ("participant_id", "group")) if os.path.lexists(path) else None
+    for row in table.rows if table else ():
+        subject, group = row.cells["participant_id"].removeprefix("sub-"), row.cells["group"]
+        if group.lower() not in ("", "n/a", "na") and groups.setdefault(subject, group) != group:
+            raise FileError(path, f"line {row.line} puts {subject} in a second group. Keep one.")
+    return groups

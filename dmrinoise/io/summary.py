@@ -1,0 +1,118 @@
+"""What a study's records say when they are laid side by side."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import median
+from typing import TypeVar
+
+from dmrinoise.evaluation.cohort import Floor, GroupComparison, outliers, pooled_coils
+from dmrinoise.io.ledger import Record
+from dmrinoise.io.study import Entry
+
+COLUMNS = (
+    *("scan", "method", "status", "sigma", "snr", "coils", "outlier"),
+    *("warnings", "error", "result", "report", "dropouts", "guard", "protocol", "own_coils"),
+)
+Key = TypeVar("Key", bound=Hashable)
+
+
+@dataclass
+class ScanSummary:
+    """One row of the study's table. ``marks`` holds "high" or "low" by the name of a figure."""
+
+    record: Record
+    marks: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def entry(self) -> Entry:
+        return Entry(Path(self.record.scan))
+
+    @property
+    def kind(self) -> tuple[str, str]:
+        """The method and the protocol. Records of earlier versions have only an ``acq`` label."""
+        return self.record.method, self.record.protocol or self.entry.entities.get("acq", "")
+
+    def figure(self, name: str) -> float | None:
+        """A field of the sidecar's ``Noise``, if it is a number."""
+        value = self.record.noise.get(name)
+        return value if isinstance(value, int | float) else None
+
+    @property
+    def own_floor(self) -> Floor | None:
+        """What the scan itself shows, whatever count it was denoised with."""
+        record = self.record
+        if record.pooled_coils is not None:
+            return Floor.of(record.own_noise)
+        return None if record.noise.get("CoilsSource") == "given" else Floor.of(record.noise)
+
+    @property
+    def cells(self) -> dict[str, str]:
+        """By column."""
+        record, own = self.record, self.own_floor
+        figures = [self.figure(name) for name in ("MedianSigma", "SNR", "Coils")]
+        cells = (
+            record.scan,
+            record.method,
+            record.status,
+            *("" if figure is None else f"{figure:.5g}" for figure in figures),
+            ", ".join(f"{side} {name}" for name, side in self.marks.items()),
+            " ".join(record.warnings),
+            record.error or record.skipped or "",
+            record.result if record.status == "done" else "",
+            record.report or "",
+            "" if record.dropouts is None else str(record.dropouts),
+            record.guard or "",
+            record.protocol or "",
+            f"{own.coils:.5g}" if own else "",
+        )
+        return dict(zip(COLUMNS, cells, strict=True))
+
+
+def grouped(
+    scans: Iterable[ScanSummary], key: Callable[[ScanSummary], Key]
+) -> dict[Key, list[ScanSummary]]:
+    """The finished scans, by a key."""
+    groups = defaultdict(list)
+    for scan in scans:
+        if scan.record.status == "done":
+            groups[key(scan)].append(scan)
+    return groups
+
+
+def _mark_levels(alike: list[ScanSummary]) -> None:
+    for name, label in (("MedianSigma", "sigma"), ("SNR", "SNR")):
+        for scan, side in zip(alike, outliers([s.figure(name) for s in alike]), strict=True):
+            if side:
+                scan.marks[label] = side
+
+
+def _mark_floors(alike: list[ScanSummary]) -> None:
+    """Against the count that a scan was given, or else that which pooling would give."""
+    read = [(scan, floor) for scan in alike if scan.record.protocol and (floor := scan.own_floor)]
+    usual = pooled_coils([floor for _, floor in read]) if read else 0
+    for scan, floor in read:
+        given = scan.record.pooled_coils
+        if side := floor.against(usual if given is None else given):
+            scan.marks["coils"] = side
+
+
+def summarise_records(records: Iterable[Record]) -> list[ScanSummary]:
+    """A summary of each record, marked where it differs from those of like scans."""
+    scans = [ScanSummary(record) for record in records]
+    for alike in grouped(scans, lambda scan: scan.kind).values():
+        _mark_levels(alike)
+        _mark_floors(alike)
+    return scans
+
+
+def compare_groups(scans: list[ScanSummary], groups: dict[str, str]) -> GroupComparison | None:
+    """Each subject counts once, by its median SNR. None if no scan has both a group and an SNR."""
+    snrs = defaultdict(list)
+    for subject, own in grouped(scans, lambda scan: scan.entry.subject).items():
+        if subject in groups and (values := [snr for s in own if (snr := s.figure("SNR"))]):
+            snrs[groups[subject]].append(median(values))
+    return GroupComparison.of(dict(sorted(snrs.items()))) if snrs else None

@@ -1,0 +1,40 @@
+"""Telling the user that like scans do not agree on their noise floor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from dmrinoise.io.derivative import TABLE
+from dmrinoise.io.noise_table import NOISE_TABLE
+from dmrinoise.io.summary import ScanSummary, grouped
+from dmrinoise.workflows.reporter import count
+
+_MOST_NAMED = 3  # the table has them all
+
+
+def _some(items: list[str]) -> str:
+    more = f", and {len(items) - _MOST_NAMED} more" if items[_MOST_NAMED:] else ""
+    return ", ".join(items[:_MOST_NAMED]) + more
+
+
+def floor_warnings(scans: list[ScanSummary]) -> Iterator[str]:
+    """At most one for the scans that were pooled, and one for those that were not."""
+    spans, against_pool = [], []
+    for (_, protocol), alike in grouped(scans, lambda scan: scan.kind).items():
+        marked = [scan.record for scan in alike if "coils" in scan.marks]
+        against_pool += [record.scan for record in marked if record.pooled_coils is not None]
+        if any(record.pooled_coils is None for record in marked):
+            counts = [floor.coils for scan in alike if (floor := scan.own_floor)]
+            spans.append(f"from {min(counts):.3g} to {max(counts):.3g} in {protocol}")
+    if spans:
+        yield (
+            f"Scans of one protocol lost different noise floors: their coil counts run "
+            f"{_some(spans)}. That can pass for a difference between subjects. Add --pool-noise to "
+            f"give each protocol one count. {TABLE} marks the scans."
+        )
+    if against_pool:
+        yield (
+            f"The noise of {count(len(against_pool), 'scan')} contradicts the coil count in "
+            f"{NOISE_TABLE}: {_some(against_pool)}. That count was used all the same. See "
+            f"own_coils in {TABLE}, and check how they were reconstructed."
+        )
