@@ -12,7 +12,7 @@ SECTIONS = {
     "Denoise": ("xqnlm", "lowrank", "gtv", "lopdwi", "tensor-nlm"),
     "Describe the noise": ("estimate-noise", "transform"),
     "Run a study": ("batch",),
-    "Judge and plan": ("evaluate", "simulate", "spiral"),
+    "Judge and plan": ("evaluate", "sensitivity", "simulate", "spiral"),
 }
 
 

@@ -80,6 +80,11 @@ def histogram_uri(counts: np.ndarray) -> str:
     axes.set(xlabel="residual (σ)", ylabel="density", xlim=HISTOGRAM_EDGES[[0, -1]])
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="upper right", fontsize="small")
+    return svg_uri(figure)
+
+
+def svg_uri(figure: Figure) -> str:
+    """A chart, with the same bytes on every run."""
     content = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dmrinoise"}):
         figure.savefig(content, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type"]))
