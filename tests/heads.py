@@ -12,6 +12,7 @@ from dmrinoise.core.scheme import Scheme
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.noise.model import NoiseOptions
+from tests.scans import make_scan
 
 SHAPE = 28, 26, 8
 _X, _Y, _ = np.indices(SHAPE)
@@ -78,3 +79,15 @@ def measure(series, scheme, **noise):
         values = np.array(series, np.float32, order="C")
         found = pipeline.measure_noise(values, scheme, NoiseOptions(**noise), job)
     return found, " ".join(job.warnings)
+
+
+def write_head(study, subject, coils):
+    """A subject of a BIDS dataset, whose σ is 30 + 5 × its number."""
+    data = noisy(clean(ONE_SHELL), 30 + 5 * subject, coils, seed=subject).astype(np.float32)
+    scan = make_scan().but(data=data, bvals=ONE_SHELL.bvals, bvecs=ONE_SHELL.bvecs.T)
+    return scan.write(study / f"sub-{subject}/dwi/sub-{subject}_dwi.nii.gz")
+
+
+def make_head_study(study, coils):
+    """One protocol, with a subject for each of these coil counts."""
+    return [write_head(study, subject, count) for subject, count in enumerate(coils)]

@@ -1,6 +1,7 @@
 """The scripts in ``examples/``, with the real GNU parallel and a real Slurm."""
 
 import os
+import re
 import socket
 import subprocess
 import time
@@ -9,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.scans import last_step, make_scan, make_study, needs
+from tests.heads import make_head_study
+from tests.scans import contents, last_step, make_scan, make_study, needs
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -88,6 +90,18 @@ def _slurm(tmp_path_factory, monkeypatch):
         yield
 
 
+def run_array(folder, *arguments):
+    """The worst exit status of three tasks. ``sbatch --wait`` looks only every half minute."""
+    line = ["sbatch", "--parsable", "--array=0-2", EXAMPLES / "array.sbatch", *arguments]
+    job = subprocess.check_output(line, cwd=folder, text=True).strip()
+    while subprocess.check_output(["squeue", "--noheader"]):
+        time.sleep(0.2)
+    shown = subprocess.check_output(["scontrol", "show", "job", job], text=True)
+    statuses = re.findall(r" ExitCode=([0-9]+):0", shown)
+    assert len(statuses) == 3, shown
+    return max(map(int, statuses))
+
+
 @needs("munged", "slurmctld", "slurmd", "sbatch")
 @pytest.mark.usefixtures("_slurm")
 def test_a_slurm_array_writes_each_scan_once_and_a_rerun_only_the_repaired(tmp_path):
@@ -96,8 +110,7 @@ def test_a_slurm_array_writes_each_scan_once_and_a_rerun_only_the_repaired(tmp_p
     broken.write_bytes(whole[:900])
 
     def submit():
-        line = ["sbatch", "--wait", "--array=0-2", EXAMPLES / "array.sbatch", "study", "out"]
-        status = subprocess.run(line, cwd=tmp_path).returncode
+        status = run_array(tmp_path, "study", "out")
         logs = list(tmp_path.glob("*.log"))
         said = [row for log in logs for row in log.read_text().splitlines()]
         for log in logs:
@@ -111,3 +124,23 @@ def test_a_slurm_array_writes_each_scan_once_and_a_rerun_only_the_repaired(tmp_p
     assert len(list(tmp_path.glob("out/*/dwi/*_desc-xqnlm_dwi.nii.gz"))) == 4
     broken.write_bytes(whole)
     assert submit() == (0, ["sub-03"], ["done"] * 5)
+
+
+@needs("munged", "slurmctld", "slurmd", "sbatch")
+@pytest.mark.usefixtures("_slurm")
+def test_a_pooled_slurm_array_writes_the_bytes_of_one_run_alone(tmp_path):
+    make_head_study(tmp_path / "study", coils=[4, 4, 1])  # the last task has only the odd one
+    options = ["--pool-noise", "--method=transform"]
+    assert run_array(tmp_path, "study", "array", *options) == 0
+    subprocess.run(["dmrinoise", "batch", "study", "alone", *options], cwd=tmp_path, check=True)
+
+    def lasting(folder):
+        """Without the times of the files and of the runs."""
+        return {
+            path: re.sub(rb'"Seconds": [0-9.]+', b"", content)
+            for path, content in contents(tmp_path / folder).items()
+            if path.suffix != ".record"
+        }
+
+    assert lasting("array") == lasting("alone")
+    assert last_step(next(tmp_path.glob("array/sub-2/dwi/*.gz")))["Noise"]["Coils"] > 3

@@ -12,6 +12,7 @@ from dmrinoise.resources import (
     check_memory,
     default_threads,
     memory_needed,
+    share_out,
     threads_that_fit,
 )
 from tests.scans import needs
@@ -128,3 +129,33 @@ def test_a_connectome_scan_fits_eight_gigabytes_on_eight_threads():
     assert (
         memory_needed(shape, 8, beside=most_columns(288) / 288) < 8 * GB < memory_needed(shape, 1)
     )
+
+
+@pytest.mark.parametrize(
+    ("scans", "jobs", "threads", "units", "expected"),
+    [
+        ([1] * 20, None, 8, 100, (8, 1, False)),
+        ([1] * 3, None, 8, 100, (3, 2, False)),
+        ([1] * 20, 2, 8, 100, (2, 4, False)),
+        ([1] * 20, 2, 1, 100, (2, 1, False)),
+        ([1] * 20, None, 8, 4, (3, 2, True)),
+        ([1] * 20, 2, 32, 3, (2, 3, False)),
+        ([1] * 20 + [3], 8, 8, 4, (1, 8, True)),
+        ([9, 9], None, 8, 4, (1, 8, True)),
+        ([], None, 8, 4, (1, 8, False)),
+    ],
+)
+def test_jobs_share_the_threads_and_fit_the_memory(tmp_path, scans, jobs, threads, units, expected):
+    """A scan takes so many units, and a tenth of one for each thread. The batch takes 250 MB."""
+    (tmp_path / "proc").mkdir()
+    unit = 2**20
+    free = 250 * 1024 + int((units - 0.25) * 1024)
+    (tmp_path / "proc/meminfo").write_text(f"MemTotal: 1 kB\nMemAvailable:   {free} kB\n")
+    needs = [lambda n, size=size: int(unit * (size + n / 10)) for size in scans]
+    assert share_out(needs, jobs, threads, {}, tmp_path) == expected
+
+
+def test_jobs_keep_within_a_slurm_allocation(tmp_path):
+    needs = [lambda _: 2**29] * 9
+    assert share_out(needs, 4, 4, {"SLURM_MEM_PER_NODE": "1400"}, tmp_path).jobs == 2
+    assert share_out(needs, None, None, {"SLURM_CPUS_PER_TASK": "1"}, tmp_path).jobs == 1

@@ -10,10 +10,11 @@ from scipy import ndimage
 
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
+from dmrinoise.core.tensor import fit_tensors
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.kurtosis import FASTEST_TISSUE, KurtosisMaps, fits_kurtosis
 from dmrinoise.evaluation.models import TensorMaps
-from dmrinoise.evaluation.regions import FEWEST_VOXELS, finite, foreground
+from dmrinoise.evaluation.regions import FEWEST_VOXELS, finite, foreground, mean_volume
 
 NOISE_FACTORS = (1.0, 1.25, 1.5, 2.0)
 TISSUES = {"WhiteMatter": "white matter", "GreyMatter": "grey matter"}
@@ -23,6 +24,7 @@ STATES = ("Raw", "Denoised")
 _FEWEST_SLICES, _MOST_SLICES = 10, 20
 _LEAST_WHITE_FA, _MOST_GREY_FA = 0.3, 0.15  # voxels in between hold both
 _SMOOTHING = 0.7  # voxels; so that a voxel's own noise does not choose its tissue
+_SCALP = 5  # voxels; what is thinner within a slice is not brain
 _MOST_VOXELS = 20_000  # of a tissue; their median is good to a few tenths of a per cent
 _STEADY = 0.05  # %; a smaller change would be printed as none
 
@@ -43,8 +45,16 @@ def _maps(rows: np.ndarray, scheme: Scheme, job: Job) -> dict[str, np.ndarray]:
     if fits_kurtosis(scheme):
         maps = KurtosisMaps.fitted(rows, scheme, np.ones(len(rows), bool), job)
         return {"FA": maps.fa, "MD": maps.md, "MK": maps.mk}
-    tensors = TensorMaps.fitted(rows, scheme, job)
+    tensors = TensorMaps.of(fit_tensors(rows, scheme, job, weighted=False)[0])  # as FSL's dtifit
     return {"FA": tensors.fa, "MD": tensors.md}
+
+
+def _brain(series: np.ndarray, scheme: Scheme, axis: int) -> np.ndarray:
+    """What is bright in the weighted volumes, without the scalp and the brain's rim."""
+    level = mean_volume(series, np.flatnonzero(scheme.is_weighted))
+    # In an image without background, Otsu's threshold would split the brain.
+    bright = foreground(level[..., None]) | (level > np.percentile(level, 99) / 2)
+    return ndimage.minimum_filter(bright, [1 if n == axis else _SCALP for n in range(3)])
 
 
 class Tissues:
@@ -58,9 +68,7 @@ class Tissues:
     ) -> None:
         self._scheme = scheme
         smooth = ndimage.gaussian_filter(finite(series), (*[_SMOOTHING] * 3, 0))
-        if mask is None:  # without the scalp and the brain's rim
-            in_plane = [1 if n == axis else 5 for n in range(3)]
-            mask = ndimage.minimum_filter(foreground(smooth[..., scheme.is_weighted]), in_plane)
+        mask = _brain(smooth, scheme, axis) if mask is None else mask
         voxels = np.flatnonzero(mask)
         maps = TensorMaps.fitted(smooth[mask], scheme, job)
         solid = (maps.md > 0) & (maps.md < FASTEST_TISSUE)

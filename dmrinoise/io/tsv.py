@@ -13,6 +13,8 @@ from dmrinoise.io.text import printable
 
 _SEPARATORS = "\t;,| "  # in the order in which they are tried
 _MOST_MEGABYTES = 64
+_END = "\ufeff"  # marks the end of a text, from which it was taken out
+_REMEDY = "Save it as tab-separated text."
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
 
 
@@ -53,14 +55,20 @@ class Table:
 
 
 def _split(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    """Each row with its line. A quotation mark that is left open would swallow all later rows."""
+    reader = csv.reader(io.StringIO(f"{text}\n{_END}"), delimiter=separator, skipinitialspace=True)
+    line = 1
     try:
         for cells in reader:
-            yield reader.line_num, [cell.strip() for cell in cells]
+            if cells == [_END]:
+                return
+            if cells and cells[-1].endswith(_END):
+                break
+            yield line, [cell.strip() for cell in cells]
+            line = reader.line_num + 1
     except csv.Error:
-        raise FileError(
-            path, f"line {reader.line_num} is not text in cells. Save it as tab-separated text."
-        ) from None
+        raise FileError(path, f"line {line} is not text in cells. {_REMEDY}") from None
+    raise FileError(path, f"line {line} opens a quotation mark that is never closed. Remove it.")
 
 
 def _column_name(cell: str) -> str:
@@ -93,7 +101,5 @@ def read_table(path: Path, needed: Sequence[str]) -> Table | None:
 
 def _row(path: Path, line: int, cells: list[str], columns: list[str], separator: str) -> Row:
     if separator == "," and any(cells[len(columns) :]):  # as where 3,5 stands for 3.5
-        raise FileError(
-            path, f"line {line} has more cells than the header. Save it as tab-separated text."
-        )
+        raise FileError(path, f"line {line} has more cells than the header. {_REMEDY}")
     return Row(line, dict(zip(columns, cells + [""] * len(columns), strict=False)))

@@ -222,6 +222,28 @@ def test_a_signal_to_batch_ends_its_scan_too(tmp_path):
     }
 
 
+@pytest.mark.parametrize("to_all", [False, True])
+def test_a_signal_ends_every_job_and_loses_nothing(cli, tmp_path, to_all):
+    """Ctrl-C and Slurm signal the scans' processes too, and ``kill`` only the batch."""
+    make_study(tmp_path / "study", 1)
+    for n in (2, 3):
+        make_scan((56, 56, 30)).write(tmp_path / f"study/sub-0{n}/dwi/sub-0{n}_dwi.nii")
+    line = ["batch", tmp_path / "study", tmp_path / "out", "--jobs", "2"]
+    batch = start(["dmrinoise", *line], start_new_session=True)
+    scan_process(batch)
+    assert any(said.startswith("[3/3]") for said in iter(batch.stderr.readline, ""))
+    listing = Path(f"/proc/{batch.pid}/task/{batch.pid}/children")
+    while len(children := listing.read_text().split()) < 2:
+        assert batch.poll() is None
+    (os.killpg if to_all else os.kill)(batch.pid, signal.SIGTERM)
+    assert (batch.communicate()[1], batch.returncode) == ("Terminated.\n", 143)
+    assert not any(Path(f"/proc/{child}").exists() for child in children)
+    assert [path.name for path in (tmp_path / "out").glob("sub-*")] == ["sub-01"]
+    assert len(list((tmp_path / "out").rglob("*.record"))) == 1
+    planned = cli(*line, "--dry-run").stdout.splitlines()
+    assert [row.split()[0] for row in planned] == ["skip", "run", "run"]
+
+
 def test_a_scan_whose_process_is_killed_fails_alone(tmp_path):
     make_study(tmp_path / "study", 2)
     batch = start(["dmrinoise", "batch", tmp_path / "study", tmp_path / "out", "--method=lowrank"])

@@ -60,3 +60,12 @@ def test_tasks_that_run_at_once_lose_no_row(tmp_path):
     assert [task.wait() for task in tasks] == [0] * 6
     assert len({row["scan"] for row in rows(tmp_path / "out")}) == 48
     assert not list(tmp_path.rglob(".dmrinoise-*"))
+
+
+def test_a_reading_is_that_of_the_first_to_store_one_unless_it_is_damaged(tmp_path):
+    ledger, key = Ledger(tmp_path), "ab" * 32
+    assert ledger.reading(key) is None
+    assert [ledger.keep_reading(key, {"Coils": n}) for n in (4, 4.01)] == [{"Coils": 4}] * 2
+    (file,) = tmp_path.glob("*/*/*")
+    file.write_text("{")
+    assert ledger.keep_reading(key, {"Coils": 3}) == ledger.reading(key) == {"Coils": 3}

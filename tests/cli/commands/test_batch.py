@@ -1,3 +1,4 @@
+import cProfile
 import csv
 import json
 import os
@@ -235,3 +236,20 @@ def test_the_bids_validator_finds_no_error(done):
     report = json.loads(subprocess.run(line, capture_output=True).stdout)
     assert report["summary"]["subjects"]
     assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+
+
+@pytest.mark.parametrize("folder", ["sub-{}/dwi", "."])
+def test_the_work_on_each_scan_does_not_grow_with_the_study(cli, tmp_path, folder):
+    """Calls are counted, since times vary."""
+
+    def calls(scans):
+        study, profile = tmp_path / f"study{scans}", cProfile.Profile()
+        for n in range(scans):
+            (study / folder.format(n)).mkdir(parents=True, exist_ok=True)
+            save(study / folder.format(n) / f"sub-{n}_dwi.nii", SCAN.data[..., 0])
+        done = profile.runcall(cli, "batch", study, tmp_path / f"out{scans}", "--glob", "*.nii")
+        assert f"{scans} skipped as unsuited" in done.stderr
+        return sum(entry.callcount for entry in profile.getstats())
+
+    calls(1)  # imports
+    assert calls(100) < 10.5 * calls(10)
