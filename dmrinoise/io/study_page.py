@@ -24,6 +24,7 @@ body {{ font: 15px/1.4 system-ui, sans-serif; margin: 2em; color: #222; backgrou
 h2 {{ font-size: 1.2em; margin-top: 1.6em; }} p {{ max-width: 70em; }}
 table {{ border-collapse: collapse; }}
 th, td {{ padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: left; }}
+#scans td:is(:first-child, :nth-last-child(2)) {{ white-space: nowrap; }}
 th {{ position: sticky; top: 0; background: #fff; }}
 .outlier {{ background: #fff3cd; }} .failed {{ background: #fde0e0; }} .skipped {{ color: #666; }}
 .plots {{ display: flex; flex-wrap: wrap; gap: 1em 2em; max-width: 1100px; }}
@@ -158,7 +159,7 @@ def _scans(scans: list[ScanSummary]) -> str:
         markup = [_link(scan), *(_escaped(cells[name]) for name in shown[1:])]
         rows.append(("outlier" if scan.marks else scan.record.status, markup))
     note = "guard is the outcome of the last check of the result against its input."
-    return f"<h2>Scans</h2><p>{note}</p>{_table(shown, rows)}"
+    return f'<h2>Scans</h2><p>{note}</p><div id="scans">{_table(shown, rows)}</div>'
 
 
 def study_page(study: Path, scans: list[ScanSummary]) -> str:

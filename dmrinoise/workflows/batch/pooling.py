@@ -117,4 +117,5 @@ class Pool:
         add_floors(self.path, rows, outputs)
         self._coils = read_floors(self.path)
         for row in rows:
-            self._reporter.say(f"Protocol {row.protocol} ({row.description}): coils {row.coils:g}.")
+            coils = self._coils.get(row.protocol, row.coils)
+            self._reporter.say(f"Protocol {row.protocol} ({row.description}): coils {coils:g}.")
