@@ -12,6 +12,7 @@ from pathlib import Path
 
 from dmrinoise.io import names
 from dmrinoise.io.finder import split_entities
+from dmrinoise.io.parts import scan_and_part
 from dmrinoise.io.reading import FileError
 
 _NOT_RAW = {"derivatives", "sourcedata"}
@@ -71,12 +72,12 @@ def _matching_entries(root: Path, pattern: str, results: Path) -> Iterator[Entry
             yield Entry(names.header_and_data(path)[0].relative_to(root))
 
 
-def _pair_parts(entries: Collection[Entry]) -> Iterator[Entry]:
+def _pair_parts(root: Path, entries: Collection[Entry]) -> Iterator[Entry]:
     """One entry for a scan: its magnitude with any phase, or else its real and imaginary parts."""
     scans: dict[tuple, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
     for entry in sorted(entries, key=lambda entry: entry.image):
-        key = entry.image.parts[:-1], re.sub(r"_part-[^_]+", "", names.stem(entry.image))
-        scans[key][entry.entities.get("part", "mag")].append(entry)
+        name, part = scan_and_part(root / entry.image)
+        scans[entry.image.parts[:-1], name][part].append(entry)
     for parts in scans.values():
         phases, imaginaries = parts.pop("phase", []), parts.pop("imag", [])
         if magnitudes := parts.get("mag"):
@@ -87,9 +88,9 @@ def _pair_parts(entries: Collection[Entry]) -> Iterator[Entry]:
             yield from (replace(entry, imaginary=imaginary) for entry in parts.pop("real", []))
             yield from (entry for others in parts.values() for entry in others)
         elif imaginaries:
-            yield replace(imaginaries[0], problem="has no real part. Put its part-real beside it.")
+            yield replace(imaginaries[0], problem="has no real part. Put it beside this one.")
         else:
-            yield replace(phases[0], problem="has no magnitude. Put its part-mag beside it.")
+            yield replace(phases[0], problem="has no magnitude. Put it beside this one.")
 
 
 def _noise_scans(root: Path, folder: Path) -> dict[frozenset, Path]:
@@ -139,7 +140,7 @@ def find_scans(root: Path, results: Path, pattern: str | None = None) -> list[En
             else "holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. If it is not a BIDS dataset, give "
             "a pattern, such as --glob '*/dwi.nii.gz'.",
         )
-    entries = list(_with_noise_scans(root, _pair_parts(found)))
+    entries = list(_with_noise_scans(root, _pair_parts(root, found)))
     return sorted(_mark_clashes(entries), key=lambda entry: entry.image.parts)
 
 

@@ -225,3 +225,14 @@ def test_a_magnitude_may_ring_below_zero_and_be_padded_with_any_value(run):
     SCAN.but(data=data).write(Path("mag.nii"))
     save("phase.nii", np.angle(VALUES))
     run("estimate-noise", "mag.nii", "--phase", "phase.nii")
+
+
+@needs("dcm2niix")
+def test_batch_joins_dcm2niixs_parts_to_their_scan(cli, converted):
+    done = cli("batch", converted, "results", "--glob", "*.nii", "--method", "lowrank")
+    assert done.returncode == 0, done.stderr
+    (result,) = Path("results").rglob("*.nii.gz")
+    assert last_step(result)["Parameters"]["phase"] == str(converted / "dwi_ph.nii")
+    line = "batch", converted, "others", "--glob", "dwi_[ri]*.nii", "--dry-run"
+    (planned,) = cli(*line).stdout.splitlines()
+    assert planned.startswith(f"run\t{converted / 'dwi_real.nii'}")
