@@ -12,7 +12,7 @@ SECTIONS = {
     "Denoise": ("xqnlm", "lowrank", "gtv", "lopdwi", "tensor-nlm"),
     "Describe the noise": ("estimate-noise", "transform"),
     "Run a study": ("batch",),
-    "Judge and plan": ("evaluate", "simulate", "spiral"),
+    "Judge and plan": ("evaluate", "sensitivity", "simulate", "spiral"),
 }
 
 
@@ -63,4 +63,6 @@ def program() -> None:
 
     Start with xqnlm on the raw scan, before any other processing. It needs no options: gradient
     tables are found beside the image, and the noise is measured from the data.
+
+    An image given as - is piped from or to an MRtrix3 command.
     """

@@ -10,7 +10,7 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.smoothing import blur
 from dmrinoise.noise.chi import noise_floor
 
-_LEAST_SHARE = 0.05  # of the bright voxels' number, or it is a dark tissue and not the background
+_LEAST_SHARE = 0.05  # of the subject's size, or it is a dark tissue and not the background
 _FEWEST_VOXELS = 100  # with 20 volumes they give σ to about 1%
 _PIESNO_ALPHA = 0.01  # Koay et al. 2009
 # Between the brightest and the darkest volume. The directions of one shell differ by less in a
@@ -45,9 +45,9 @@ def _scores(rows: np.ndarray, contrast: np.ndarray) -> np.ndarray:
 
 
 def find_background(
-    series: np.ndarray, complete: np.ndarray, bright: np.ndarray, levels: np.ndarray, job: Job
+    series: np.ndarray, complete: np.ndarray, subject: np.ndarray, levels: np.ndarray, job: Job
 ) -> np.ndarray:
-    """Voxels of pure noise outside the ``bright`` ones; none at all if they are too few.
+    """Voxels of pure noise outside the subject; none at all if they are too few.
 
     Tissue is brighter in the volumes whose ``levels`` are high, however faint it is, and noise is
     not. That holds for any σ and any coil count. Voxels next to those that are not ``complete``
@@ -63,8 +63,8 @@ def find_background(
     scores = np.stack(job.map(score, series))
     maps = np.ones(complete.shape, np.float32), complete.astype(np.float32), scores
     reach, whole, scores = job.map(lambda values: blur(values, 1), maps)
-    found = ~bright & (whole > _WHOLE * reach) & (np.abs(scores) < _HIGHEST_SCORE * reach)
-    return found & (found.sum() >= _FEWEST_VOXELS + _LEAST_SHARE * bright.sum())
+    found = ~subject & (whole > _WHOLE * reach) & (np.abs(scores) < _HIGHEST_SCORE * reach)
+    return found & (found.sum() >= _FEWEST_VOXELS + _LEAST_SHARE * subject.sum())
 
 
 def piesno(rows: np.ndarray, coils: float) -> float:

@@ -43,7 +43,9 @@ def _divided(series: np.ndarray, by: np.ndarray, job: Job) -> Iterator[None]:
 
 def _background(scan: Scan, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The background and its finest detail (samples, V). One that was painted in has none."""
-    found = find_background(scan.data, scan.complete, scan.bright, levels, scan.job)
+    # A background that is a third as bright as the b0 counts as subject, and leaves no room.
+    occupied = scan.subject if scan.subject.sum() < 0.9 * scan.usable.sum() else scan.bright
+    found = find_background(scan.data, scan.complete, occupied, levels, scan.job)
     flattest = min((2, 1, 0), key=found.shape.__getitem__)
     square = tuple(min(1 + (axis != flattest), n) for axis, n in enumerate(found.shape))
     rows = readings.finest_detail(scan.data, found, square).fine.reshape(-1, len(levels))

@@ -21,7 +21,7 @@ from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, NoiseScan
 from dmrinoise.noise.phase import rotate_to_real, to_complex
 from dmrinoise.workflows import findings
-from dmrinoise.workflows.complex_series import ComplexSeries, named_part
+from dmrinoise.workflows.complex_series import ComplexSeries, check_lone_series, named_part
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.reporter import count
 from dmrinoise.workflows.requests import SeriesOptions, UsageError
@@ -124,13 +124,14 @@ class InputSeries:
     def _open_complex(self) -> ComplexSeries | None:
         options = self._options
         if not (options.phase or options.imaginary or self.image.has_phase):
+            check_lone_series(self.context, self.image, self.sidecar)
             if self._as_complex:
                 raise UsageError(
                     f"--complex needs a phase, and {self.image.path} has none. Give --phase or "
                     "--imaginary, or leave out --complex."
                 )
             return None
-        found = ComplexSeries(self.context, self.image, options)
+        found = ComplexSeries(self.context, self.image, self.sidecar, options)
         if self.sidecar.filters:
             flag = "--imaginary" if options.imaginary else "--phase" if options.phase else None
             other = f"leave out {flag}" if flag else "a result written without --complex"
@@ -256,10 +257,12 @@ class InputSeries:
         text = f"{describe_shape(self.image.grid)} voxels, {self.image.volumes} volumes"
         if (scheme := self.scheme) is None:
             return text
-        parts = [f"{len(s)} at b={scheme.bvals[s].mean():.0f}" for s in scheme.shells]
+        b0s, *groups = scheme.low_b_groups or [np.empty(0, int)]
+        groups += scheme.shells or scheme.group_by_b(scheme.is_directionless)
+        parts = [f"{len(group)} at b={scheme.bvals[group].mean():.0f}" for group in groups]
         if len(parts) > _MOST_SHELLS_LISTED:
-            parts = [f"{scheme.is_weighted.sum()} at b up to {scheme.bvals.max():.0f}"]
-        return f"{text} ({', '.join([count(int(scheme.is_b0.sum()), 'b0'), *parts])})"
+            parts = [f"{sum(map(len, groups))} at b up to {scheme.bvals.max():.0f}"]
+        return f"{text} ({', '.join([count(len(b0s), 'b0'), *parts])})"
 
     def record_step(
         self,
