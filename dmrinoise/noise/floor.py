@@ -2,7 +2,7 @@
 
 With P = M² / 2σ², a voxel whose signal has the power s has the mean L = N + s and the variance
 N + 2s. So N = 2L − variance, and N is never above L. Too high a floor destroys signal, and too low
-a one leaves part of a bias that every other pipeline has. So N is set one doubt below its reading.
+a one leaves part of a bias that every other pipeline has. So each reading is taken at its low end.
 """
 
 from __future__ import annotations
@@ -30,10 +30,14 @@ _LARGEST_ARRAY = 64.0  # channels. A floor of twice as many is a constant that w
 
 @dataclass(frozen=True)
 class Reading:
-    """A value for N, how far it may be too high, and the most that N can be."""
+    """A value for N, its uncertainty, and the most that N can be.
+
+    slack: the share of that doubt by which the value is more likely too high than too low.
+    """
 
     value: float
     doubt: float
+    slack: float = 1.0
     most: float = np.inf
 
 
@@ -59,7 +63,9 @@ def read_tissue(rows: np.ndarray, darkest: np.ndarray, volumes: int) -> Reading:
     from_chance = _SCORE * np.std(2 * means - variances) / len(means) ** 0.5
     doubt = np.linalg.norm([from_sigma, from_chance, _LEAST_DOUBT * level])
     # Anisotropy and pulsation only add variance, so a reading below 1 says no more than 1 does.
-    return Reading(max(value, 1), float(doubt), np.mean(darkest**2) / 2 * (1 + _LEAST_DOUBT) ** 2)
+    return Reading(
+        max(value, 1), float(doubt), 1, np.mean(darkest**2) / 2 * (1 + _LEAST_DOUBT) ** 2
+    )
 
 
 def read_background(rows: np.ndarray) -> Reading:
@@ -73,7 +79,10 @@ def read_background(rows: np.ndarray) -> Reading:
     gap = (shape - level) * belief(1 - level / shape, _SIGMA_DOUBT, 3 * _SIGMA_DOUBT)
     gap = max(gap, _SIGMA_DOUBT * (shape - 1))  # the level is only as good as σ
     doubt = min(gap, _PER_SKEW * shape * np.hypot(skew - 1, error))
-    return Reading(shape, float(np.hypot(doubt, _LEAST_DOUBT * shape)))
+    # What the skew's own scatter explains is no sign of correlation.
+    too_high = min(gap, _PER_SKEW * shape * max(abs(skew - 1) - error, 0))
+    doubt = float(np.hypot(doubt, _LEAST_DOUBT))
+    return Reading(shape, doubt, too_high / doubt)
 
 
 def weigh(tissue: Reading | None, background: Reading | None) -> Coils:
@@ -83,13 +92,16 @@ def weigh(tissue: Reading | None, background: Reading | None) -> Coils:
     if not readings:
         return Coils(1.0, 1.0, _LARGEST_ARRAY, "assumed")
     weights = np.array([each.doubt**-2.0 for each in readings.values()])
-    value = weights @ [each.value for each in readings.values()] / weights.sum()
+    ends = [
+        (each.value, max(each.value - each.slack * each.doubt, 1)) for each in readings.values()
+    ]
+    value, low = weights @ ends / weights.sum()
     doubt = weights.sum() ** -0.5
-    value *= 1 - belief(value, _LARGEST_ARRAY, 2 * _LARGEST_ARRAY)
+    low *= 1 - belief(value, _LARGEST_ARRAY, 2 * _LARGEST_ARRAY)
     bound = np.clip(min(each.most for each in readings.values()), FEWEST_COILS, MOST_COILS)
     # A floor below the Rician one is more often a σ that is a little too high.
     allowed = bound if bound > 1 else 1 - (1 - bound) * belief(1 - bound, 0.1, 0.2)
-    count = min(max(value - doubt, 1), allowed)
+    count = min(max(low, 1), allowed)
     least, most = min(max(count - doubt, 1), count), min(value + 2 * doubt, bound, _LARGEST_ARRAY)
     source = "assumed" if count == 1 < doubt else list(readings)[weights.argmax()]
     count, least, most = np.round([count, least, max(most, count, 1.0)], 2).tolist()

@@ -38,7 +38,6 @@ _CLEAR_OF_FLOOR = 0.97  # a patch with a mean ξ above this has much the same no
 # The fit works on log σ, in a few Gauss-Newton steps.
 _STEPS, _NUDGE = 6, 0.05  # the nudge gives the derivative
 _LEAST_RESPONSE = 0.02  # of log spread to log σ: even a patch at the floor has some weight
-_LEAST_CLEARANCE = 0.1  # the same for the share of the way from the floor's ξ to 1
 _DAMPING = 0.3  # a step is no longer than this response would make it
 _BELOW_SPREAD, _ABOVE_FLOOR = 0.1, 0.03  # how far scatter may take σ beyond what is possible
 _AT_FLOOR = (
@@ -246,8 +245,7 @@ class LocalNoise:
         """Each patch's σ, smoothed. ``background`` marks the patches that hold no signal.
 
         At the floor a higher σ and a lower signal give the same spread, so other patches count
-        by how much their spread responds to σ. They also count by how clear of the floor they
-        are, since correlated channels vary less there than the model says.
+        by how much their spread responds to σ.
         """
         measured, freedom = np.log(spreads.spread), spreads.freedom.astype(float) + 1e-9
         log_sigma = self._smooth_keeping_peaks(measured, freedom)
@@ -265,8 +263,7 @@ class LocalNoise:
             misfit = measured - log_sigma - np.log(factor) / 2
             target = log_sigma + misfit / np.maximum(response, _DAMPING)
             target = target.clip(measured - _BELOW_SPREAD, highest + _ABOVE_FLOOR)
-            clear = ((factor - at_floor) / (1 - at_floor)).clip(_LEAST_CLEARANCE, 1)
-            log_sigma = self._smooth_keeping_peaks(target, freedom * response**4 * clear**2)
+            log_sigma = self._smooth_keeping_peaks(target, freedom * response**4)
         return np.exp(log_sigma)
 
     def _grid(self, values: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ from dmrinoise.noise.shrinkage import shrink
 # What blurs the squared signal near the floor: a squared magnitude has a standard deviation of
 # 2√N, of which the first estimate keeps a share, and the floor 2Nσ² is only as good as σ.
 _NOISE_KEPT = 0.125
-_SIGMA_ERROR = 0.02
+_SIGMA_ERROR = 0.035
 # In σ. A voxel holds nothing to filter if its first estimate is below the one in every volume, and
 # its root mean square below the other. Ghosts and leftover noise put most real air above half that.
 _PEAK_OF_AIR, _LEVEL_OF_AIR = 2.0, 0.5
