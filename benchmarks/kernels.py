@@ -69,7 +69,7 @@ def block_kernels():
     from dmrinoise.core.dct import PatchTransform
     from dmrinoise.core.patches import Patches
     from dmrinoise.core.simd import LANES
-    from dmrinoise.methods.steps import groups, regional
+    from dmrinoise.methods.default import groups, regional
 
     side, radius, features = 17, 3, 5
     shape, inner = (side,) * 3, np.pad(np.ones((9, 9, 9), bool), 4)

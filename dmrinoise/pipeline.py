@@ -1,6 +1,6 @@
 """From a raw series to its noise or its denoised form: the steps that every method shares.
 
-What each method does in between is in ``methods/``; the default's steps are in ``methods/steps``.
+What each method does in between is in ``methods/``; the default's steps are in ``methods/default``.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from dmrinoise.core.workspace import Measured, Workspace
 from dmrinoise.errors import InputError
 from dmrinoise.guard import Comparison, Guard, describe_fault
 from dmrinoise.methods.base import Method
+from dmrinoise.methods.default.positive import make_positive
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.noise.dropouts import find_dropouts
 from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
-from dmrinoise.noise.positive import make_positive
 
 # In σ. A paper's result is only kept above zero, since later tools take logarithms.
 _LEAST_PUBLISHED = 0.01

@@ -17,6 +17,6 @@ def steps_in(name, pattern):
     [("docs/methods.md", r"^### (\d\. .*)"), ("CONTRIBUTING.md", r"^\| (\d\. .*?) \|")],
 )
 def test_a_page_lists_the_steps_in_the_order_and_words_of_the_code(page, pattern):
-    steps = steps_in("dmrinoise/methods/steps/__init__.py", r"# (\d\. .*)\.$")
+    steps = steps_in("dmrinoise/methods/default/__init__.py", r"# (\d\. .*)\.$")
     assert steps
     assert steps_in(page, pattern) == steps

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmrinoise.evaluation.regions import Piece, finite
-from dmrinoise.noise.chi import magnitude_variance, mean_magnitude, signal_from_mean
+from dmrinoise.noise.chi import Floors
 from dmrinoise.noise.model import Noise
 
 _SAMPLED_PIECES = 16  # about a million samples, which is ample for a mean
@@ -57,19 +57,23 @@ class Comparison:
         excess = 0.0
         for piece in _some_of(pieces):
             measured, signal, *_ = kept.at(piece)
-            floor = mean_magnitude(signal.clip(0), noise.coils) - signal.clip(0)
+            floor = kept.floors.mean(signal.clip(0)) - signal.clip(0)
             excess += float((measured - signal - floor / 2)[measured != 0].sum())
         return cls(original, result, noise, excess > 0)
+
+    @property
+    def floors(self) -> Floors:
+        return self.noise.floors(np.arange(self.original.shape[-1]))
 
     def at(self, voxels: Any) -> Samples:
         """The samples of ``voxels``, which is any index into an (X, Y, Z) array."""
         scales = self.noise.volume_scales(np.arange(self.original.shape[-1]))
-        sigma, coils = self.noise.sigma[voxels][..., None] * scales, self.noise.coils
+        sigma, floors = self.noise.sigma[voxels][..., None] * scales, self.floors
         measured = finite(self.original[voxels]) / sigma
         result = finite(self.result[voxels]) / sigma
-        signal = result if self.floor_removed else signal_from_mean(result, coils)
-        expected = mean_magnitude(signal, coils) if self.floor_removed else result
-        return Samples(measured, expected, np.sqrt(magnitude_variance(signal, coils)), sigma)
+        signal = result if self.floor_removed else floors.signal(result)
+        expected = floors.mean(signal) if self.floor_removed else result
+        return Samples(measured, expected, np.sqrt(floors.variance(signal)), sigma)
 
     def levels(self, pieces: list[Piece]) -> np.ndarray:
         """(V,): each volume's mean in the original, in σ, from a sample of the pieces."""

@@ -8,7 +8,7 @@ from dmrinoise import references
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.methods.base import Method, require
-from dmrinoise.methods.steps import denoise_in_steps
+from dmrinoise.methods.default import denoise_in_steps
 from dmrinoise.noise.model import Noise
 
 

@@ -8,8 +8,8 @@ from dmrinoise import references
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.methods.base import Method
+from dmrinoise.methods.default.floor_removal import gaussianise
 from dmrinoise.noise.model import Noise
-from dmrinoise.noise.transform import gaussianise
 
 
 @dataclass(frozen=True)

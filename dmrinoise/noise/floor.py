@@ -22,6 +22,7 @@ FAINTEST_SHARE, DARKEST_SHARE = 0.05, 0.02
 _SIGMA_DOUBT, _SHORT_SERIES = 0.1, 7  # σ² may be too high by the first, plus (this / volumes)²
 _SCORE = 1.5  # standard errors of sampling that make one doubt
 _LEAST_DOUBT = 0.03  # of a reading: N is not quite the same all over an image
+_PURE_NOISE = 0.7  # of the background, the darker part. The rest may hold fat or ghosts
 _PER_SKEW = 4.0  # eight channels correlated by 0.1 have 9% more skew, and a shape 37% too high
 _MOST_FEEDBACK = 0.9  # at 1, any N explains the data with a σ to match
 _MOST_TRIES = 6  # two or three are usual
@@ -74,8 +75,10 @@ def read_background(rows: np.ndarray) -> Reading:
     Its shape gives N for independent channels on an untouched grid, and too much otherwise. Either
     of two things bears it out: a level that is as high, or a skew like that of so many channels.
     """
-    shape, level = max(shape_of_noise(rows), 1), max(np.median((rows**2).mean(1)) / 2, 1)
-    skew, error = lopsidedness(rows, shape)
+    powers = (rows**2).mean(1) / 2
+    darker = rows[powers <= np.quantile(powers, _PURE_NOISE)]
+    shape, level = max(shape_of_noise(darker), 1), max(np.median(powers), 1)
+    skew, error = lopsidedness(darker, shape)
     gap = (shape - level) * belief(1 - level / shape, _SIGMA_DOUBT, 3 * _SIGMA_DOUBT)
     gap = max(gap, _SIGMA_DOUBT * (shape - 1))  # the level is only as good as σ
     doubt = min(gap, _PER_SKEW * shape * np.hypot(skew - 1, error))

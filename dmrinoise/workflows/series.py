@@ -239,14 +239,14 @@ class InputSeries:
     def _sample_b0s(self, series: np.ndarray) -> np.ndarray | None:
         if self.scheme is None or not self.scheme.is_b0.any():
             return None
-        b0s = series[..., np.flatnonzero(self.scheme.is_b0)[:_MOST_B0S]]
+        b0s = series[..., self.scheme.low_b_groups[0][:_MOST_B0S]]
         return np.where(np.abs(b0s) < LARGEST, b0s, 0)
 
     def _snr(self, noise: Noise) -> float | None:
         """The median of b0 / σ over the subject."""
         if self._b0s is None or self.scheme is None:
             return None
-        b0s = self._b0s / noise.volume_scales(np.flatnonzero(self.scheme.is_b0)[:_MOST_B0S])
+        b0s = self._b0s / noise.volume_scales(self.scheme.low_b_groups[0][:_MOST_B0S])
         levels = b0s.mean((0, 1, 2), np.float64)
         b0 = b0s[..., levels >= min(_BRIGHT_B0 * levels.max(), levels.max())].mean(-1, np.float64)
         subject = find_subject(b0.astype(np.float32), b0 != 0)

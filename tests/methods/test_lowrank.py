@@ -8,7 +8,7 @@ import pytest
 
 import dmrinoise
 from dmrinoise.core.job import Job
-from dmrinoise.methods.steps.local import filter_locally
+from dmrinoise.methods.default.local import filter_locally
 from dmrinoise.noise import shrinkage
 from dmrinoise.noise.correlation import WHITE
 from tests.synthetic import noisy_phantom, phantom, rmse, scan_of, zero_filled_noise

@@ -38,7 +38,7 @@ def _noise_sentence(noise: Any) -> str:
 
 
 def _steps_sentences(command: str | None, detail: float, has_floor: bool) -> str:
-    """The steps of ``methods.steps``, which lowrank and the guided xqnlm run."""
+    """The steps of ``methods.default``, which lowrank and the guided xqnlm run."""
     floor = " and used to remove the noise floor" * has_floor
     text = f" A first estimate was made by local PCA{floor}. Each patch was then Wiener-filtered"
     if command == "xqnlm":

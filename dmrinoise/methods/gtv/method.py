@@ -11,14 +11,14 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.tiles import Size, Tile, add_tiles, tiles_of
 from dmrinoise.methods.base import Method, require, require_positive
+from dmrinoise.methods.default.floor_removal import first_estimate, gaussianise, remove_floor
+from dmrinoise.methods.default.local import filter_locally
+from dmrinoise.methods.default.slice_levels import SliceLevels
 from dmrinoise.methods.gtv.graph import Stencil
 from dmrinoise.methods.gtv.solver import TileProblem
 from dmrinoise.methods.lowrank import LowRank
-from dmrinoise.methods.steps.local import filter_locally
-from dmrinoise.methods.steps.slice_levels import SliceLevels
+from dmrinoise.methods.repeats import with_unlike_repeats_apart
 from dmrinoise.noise.model import Noise
-from dmrinoise.noise.repeats import with_unlike_repeats_apart
-from dmrinoise.noise.transform import first_estimate, gaussianise, remove_floor
 
 # λ in units of σ, each at its least error in benchmarks/accuracy.py. More smooths more.
 _STRENGTH = {"guided": 0.35, "wu2021": 0.035}

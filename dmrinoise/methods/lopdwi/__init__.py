@@ -14,13 +14,13 @@ from dmrinoise.core.scan import Scan
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import Method
+from dmrinoise.methods.default.slice_levels import SliceLevels
 from dmrinoise.methods.lopdwi import paths
 from dmrinoise.methods.lopdwi.filters import AdaptiveCutoff, FixedCutoff
 from dmrinoise.methods.lopdwi.spirals import is_spiral
-from dmrinoise.methods.steps.slice_levels import SliceLevels
+from dmrinoise.methods.repeats import with_unlike_repeats_apart
 from dmrinoise.noise import chi
 from dmrinoise.noise.model import Noise
-from dmrinoise.noise.repeats import with_unlike_repeats_apart
 
 LowPass = Callable[[np.ndarray], np.ndarray]
 
@@ -106,9 +106,8 @@ class LopDwi(Method):
         job.resolved["cutoff"] = "auto" if self.cutoff is None else int(self.cutoff)
         job.resolved["shells"] = record
         self._warn_if_idle(max(len(shell) for shell, _ in groups), job)
-        without_direction = [np.flatnonzero(scheme.is_b0)]
         for repeats in scheme.by_run(
-            without_direction + scheme.group_by_b(scheme.is_directionless)
+            scheme.low_b_groups + scheme.group_by_b(scheme.is_directionless)
         ):
             if len(repeats) > 1:
                 groups.append((repeats, AdaptiveCutoff([paths.single_stop(len(repeats))], [0])))

@@ -9,7 +9,7 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.samples import sample_voxels
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.simd import LANES
-from dmrinoise.methods.steps.groups import Matching
+from dmrinoise.methods.default.groups import Matching
 from dmrinoise.methods.xqnlm.filters import Settings
 
 _MOMENTS = 8  # those that vary most; a patch has about as many samples

@@ -10,9 +10,9 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.core.tiles import Tile, add_tiles, forward_steps, steps_within, tiles_of
+from dmrinoise.methods.repeats import with_unlike_repeats_apart
 from dmrinoise.methods.xqnlm.matching import weighted_sums
 from dmrinoise.methods.xqnlm.moments import PatchMoments
-from dmrinoise.noise.repeats import with_unlike_repeats_apart
 
 _STAGE = "Matching in x-q space"
 # Shells whose weight on each other is below this are not searched. Searching them took a third more

@@ -12,12 +12,12 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.methods.base import Method, require, require_positive
+from dmrinoise.methods.default import denoise_in_steps
+from dmrinoise.methods.default.floor_removal import gaussianise
 from dmrinoise.methods.lowrank import LowRank
-from dmrinoise.methods.steps import denoise_in_steps
 from dmrinoise.methods.xqnlm.features import match_in_q_space
 from dmrinoise.methods.xqnlm.filters import Settings, filter_b0, filter_weighted
 from dmrinoise.noise.model import Noise
-from dmrinoise.noise.transform import gaussianise
 
 _VARIANTS = ("guided", "chen2019", "chen2016")
 _PAPERS_ANGLE = 30.0  # degrees: twice the spacing of their directions

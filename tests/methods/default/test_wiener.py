@@ -6,7 +6,7 @@ from scipy import fft
 
 from dmrinoise.core.dct import PatchTransform, workspace
 from dmrinoise.core.simd import LANES
-from dmrinoise.core.wiener import PowerModel, filter_group, filter_patches
+from dmrinoise.methods.default.wiener import PowerModel, filter_group, filter_patches
 from dmrinoise.noise.correlation import WHITE, axis_covariances
 from tests.synthetic import zero_filled_noise
 

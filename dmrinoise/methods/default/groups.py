@@ -18,8 +18,8 @@ from dmrinoise.core.patches import Block, Patches, box
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.simd import LANES, load, splat, store, sum_of
 from dmrinoise.core.tiles import steps_within
-from dmrinoise.core.wiener import PowerModel, filter_group
-from dmrinoise.methods.steps.regional import filter_blocks
+from dmrinoise.methods.default.regional import filter_blocks
+from dmrinoise.methods.default.wiener import PowerModel, filter_group
 from dmrinoise.noise.correlation import axis_covariances
 
 # Set on the real repeat and the two brains of benchmarks/accuracy.py. Larger patches and more

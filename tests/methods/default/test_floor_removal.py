@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import dmrinoise
+from dmrinoise.methods.default.first_estimate import optimal_gain
+from dmrinoise.methods.default.floor_removal import Stabiliser
+from dmrinoise.methods.default.koay import KoayTransform
 from dmrinoise.noise import chi
-from dmrinoise.noise.koay import KoayTransform
-from dmrinoise.noise.shrinkage import optimal_gain
-from dmrinoise.noise.transform import Stabiliser
 from tests.synthetic import noisy_phantom, phantom, rmse
 
 

@@ -13,8 +13,8 @@ from dmrinoise.core.job import Job
 from dmrinoise.core.patches import Block, Filtered, Patches, box, gather
 from dmrinoise.core.scan import Scan
 from dmrinoise.core.simd import LANES
-from dmrinoise.core.wiener import PowerModel, filter_patches
-from dmrinoise.methods.steps.regional import filter_blocks
+from dmrinoise.methods.default.regional import filter_blocks
+from dmrinoise.methods.default.wiener import PowerModel, filter_patches
 from dmrinoise.noise.correlation import axis_covariances
 
 _SIDE = 4  # voxels: enough for the patch's components, few enough for them to be local

@@ -8,7 +8,7 @@ import pytest
 from dmrinoise.core.components import Estimate, Subspace
 from dmrinoise.core.job import Job
 from dmrinoise.core.patches import Block
-from dmrinoise.methods.steps.groups import Matching, filter_groups, find_groups
+from dmrinoise.methods.default.groups import Matching, filter_groups, find_groups
 from dmrinoise.noise.correlation import WHITE
 from tests.synthetic import rmse, scan_of
 

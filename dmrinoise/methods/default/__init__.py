@@ -7,15 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
 from dmrinoise.core.components import Estimate
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
-from dmrinoise.methods.steps.detail import OwnDetail
-from dmrinoise.methods.steps.groups import Matching, filter_groups
-from dmrinoise.methods.steps.local import filter_locally
-from dmrinoise.methods.steps.slice_levels import SliceLevels
+from dmrinoise.methods.default.detail import Basis, keep_anisotropy, keep_means, swap_in
+from dmrinoise.methods.default.floor_removal import first_estimate, remove_floor
+from dmrinoise.methods.default.groups import Matching, filter_groups
+from dmrinoise.methods.default.local import filter_locally
+from dmrinoise.methods.default.slice_levels import SliceLevels
 from dmrinoise.noise.model import Noise
-from dmrinoise.noise.transform import first_estimate, remove_floor
 
 
 def denoise_in_steps(
@@ -45,11 +47,15 @@ def denoise_in_steps(
 
     # The estimate takes the scan's place. What the last two steps need of the scan is noted first.
     slice_levels = SliceLevels(scan, scan.data, noise.correlation, job)
-    own_detail = OwnDetail(scan, estimate, noise, detail)
-    own_detail.swap_in(estimate, job)
+    basis = Basis.of(scan, estimate, noise)
+    mixtures = np.hstack([basis.means, basis.harmonics])[:, : None if detail else 0]
+    own = swap_in(scan.data, estimate, mixtures, job)
 
     # 5. Keep each slice's level.
     slice_levels.impose(scan.data, share=detail)
 
-    # 6. Keep each voxel's detail.
-    own_detail.impose(job)
+    # 6. Keep what stands out locally.
+    if detail:
+        own_means, own_harmonics = np.split(own, [len(scan.bands)], axis=-1)
+        keep_anisotropy(scan, own_harmonics, basis, noise, estimate.has_signal, detail, job)
+        keep_means(scan, own_means, basis, estimate.has_signal, detail, job)

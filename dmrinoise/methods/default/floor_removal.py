@@ -11,6 +11,8 @@ from dmrinoise.core.components import Estimate, Subspace
 from dmrinoise.core.jit import kernel
 from dmrinoise.core.job import Job
 from dmrinoise.core.scan import Scan
+from dmrinoise.methods.default.first_estimate import shrink
+from dmrinoise.methods.default.koay import KoayTransform
 from dmrinoise.noise.chi import (
     Floor,
     Floors,
@@ -23,9 +25,7 @@ from dmrinoise.noise.chi import (
     signal_from_mean,
     variance_at_mean,
 )
-from dmrinoise.noise.koay import KoayTransform
 from dmrinoise.noise.model import Noise
-from dmrinoise.noise.shrinkage import shrink
 
 # What blurs the squared signal near the floor: a squared magnitude has a standard deviation of
 # 2√N, of which the first estimate keeps a share, and the floor 2Nσ² is only as good as σ.

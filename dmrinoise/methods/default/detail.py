@@ -1,0 +1,173 @@
+"""What ``--detail`` keeps: whatever stands out locally in the shell means and the anisotropy.
+
+The filters trade faint detail for a smaller error. This step holds their result against the data,
+in each band's mean (``means.py``) and its harmonics of order 2 (``anisotropy.py``). The maps that
+users fit are made of those.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dmrinoise.core.bands import Band
+from dmrinoise.core.components import Estimate, times
+from dmrinoise.core.job import Job
+from dmrinoise.core.patches import Block, Patches, average_blocks, box
+from dmrinoise.core.samples import rows_at, sample_voxels
+from dmrinoise.core.scan import Scan
+from dmrinoise.core.scheme import FEWEST_ON_A_SHELL, Scheme
+from dmrinoise.core.tiles import Tile, add_tiles, tiles_of
+from dmrinoise.methods.default import anisotropy, means
+from dmrinoise.noise.model import Noise
+
+_HARMONICS = 5  # of order 2
+_BLOCK = (4, 16, 16)  # patches to a task
+_LEAST_SNR_OF_MEAN = 8.0  # below this the mean weighted image looks grainy, and a hint is given
+
+
+def _band_basis(
+    band: Band, scheme: Scheme | None, rows: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """Orthonormal columns (V, 1 to 6): the band's mean, then its anisotropy.
+
+    ``rows`` is a sample of the estimate. On a grid, or over runs of unequal σ, the volumes of a
+    band differ in level, and the mean is weighted to match. Without directions, the anisotropy is
+    what varies most from voxel to voxel.
+    """
+    volumes = band.volumes
+    bvals = np.zeros(len(scales)) if scheme is None else scheme.shell_bvals
+    kinds = np.unique(np.c_[bvals, scales][volumes], axis=0, return_inverse=True)[1].ravel()
+    levels = (np.bincount(kinds, rows[:, volumes].mean(0)) / np.bincount(kinds)).clip(0.1)[kinds]
+    mean = levels / np.linalg.norm(levels)
+    if scheme is not None and scheme.is_weighted[volumes].all():
+        pairs = itertools.combinations_with_replacement(scheme.bvecs[volumes].T, 2)
+        patterns = np.array([mean * one * other for one, other in pairs])
+    else:
+        patterns = rows[:, volumes] - rows[:, volumes].mean(0)
+    patterns -= np.outer(patterns @ mean, mean)
+    powers, axes = np.linalg.eigh(patterns.T @ patterns)
+    count = 0 if band.is_b0 or len(volumes) < FEWEST_ON_A_SHELL else _HARMONICS
+    axes = axes[:, powers > 1e-6 * powers.max() + 1e-12][:, ::-1][:, :count]
+    basis = np.zeros((len(scales), 1 + axes.shape[1]), np.float32)
+    basis[volumes] = np.c_[mean, axes]
+    return basis
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthonormal mixtures of the volumes.
+
+    means: (V, bands). harmonics: (V, count). band_of: (count,) the band of each harmonic.
+    heights: (bands,) of their floors, in channels.
+    """
+
+    means: np.ndarray
+    harmonics: np.ndarray
+    band_of: np.ndarray
+    heights: np.ndarray
+
+    @classmethod
+    def of(cls, scan: Scan, estimate: Estimate, noise: Noise) -> Basis:
+        rows = estimate.rows(sample_voxels(scan.bright, len(scan.numbers), 4000))
+        scales, heights = noise.volume_scales(scan.numbers), noise.floors(scan.numbers).heights
+        bases = [_band_basis(band, scan.scheme, rows, scales) for band in scan.bands]
+        return cls(
+            np.hstack([basis[:, :1] for basis in bases]),
+            np.hstack([basis[:, 1:] for basis in bases]),
+            np.repeat(np.arange(len(bases)), [basis.shape[1] - 1 for basis in bases]),
+            np.array([heights[band.volumes].mean() for band in scan.bands]),
+        )
+
+    def clear_of_floor(self, values: np.ndarray) -> np.ndarray:
+        """(..., bands) from 0, where a band of the values (..., V) is lost in the floor, to 1.
+
+        Beside the floor of N channels, the data's weight grows as the signal's fourth power.
+        """
+        levels = times(values, self.means / self.means.sum(0))
+        power = np.square(np.square(np.minimum(np.abs(levels), 100))) + np.float32(1e-9)
+        return power / (power + self.heights)
+
+
+def swap_in(series: np.ndarray, estimate: Estimate, mixtures: np.ndarray, job: Job) -> np.ndarray:
+    """Put the estimate in the series' place. Returns the series' own scores on the ``mixtures``
+    (V, count), for which the estimate's memory is used."""
+    size = series[0, ..., 0].size * mixtures.shape[1]
+    fits = size <= estimate.planes.shape[1]
+    room = estimate.planes[:, :size] if fits else np.empty((len(series), size), np.float32)
+    own = room.reshape(*series.shape[:3], mixtures.shape[1])
+
+    def swap(x: int) -> None:
+        scores = times(series[x], mixtures)
+        series[x] = estimate.subspace.expand(estimate.scores[x], series[x])
+        own[x] = scores
+
+    job.map(swap, range(len(series)))
+    return own
+
+
+def keep_means(
+    scan: Scan, own: np.ndarray, basis: Basis, wanted: np.ndarray, share: float, job: Job
+) -> None:
+    """Move the scan's band means towards their ``own`` (X, Y, Z, bands), in the wanted voxels."""
+    voxels = sample_voxels(scan.bright, len(scan.numbers), 4000)
+    filtered = rows_at(scan.data, voxels) @ basis.means
+    removed = own[np.unravel_index(voxels, wanted.shape)] - filtered
+    only_b0s = all(band.is_b0 for band in scan.bands)
+    is_kept = [only_b0s or not band.is_b0 for band in scan.bands]
+    _hint_if_very_noisy(filtered[:, is_kept], job)
+    costs = zip(removed.T, (len(band.volumes) for band in scan.bands), strict=True)
+    shares = np.maximum([means.share_of_b0s(*cost) for cost in costs], is_kept, dtype=np.float32)
+
+    def sums_of(block: Block) -> np.ndarray:
+        before = np.ascontiguousarray(own[block.region])
+        lost = before - times(scan.data[block.region], basis.means)
+        return block.add_up(
+            partial(means.standing_out, before, lost, shares), scan.valid, len(shares)
+        )
+
+    def write_plane(x: int, change: np.ndarray) -> None:
+        change *= np.float32(share) * basis.clear_of_floor(scan.data[x])
+        scan.data[x] += times(change, basis.means.T)
+
+    blocks = Patches(wanted, box(wanted.shape, means.SIDE), means.STRIDE).blocks(_BLOCK)
+    average_blocks(blocks, sums_of, wanted.shape, write_plane, job, "Keeping the shell means")
+
+
+def keep_anisotropy(
+    scan: Scan,
+    own: np.ndarray,
+    basis: Basis,
+    noise: Noise,
+    wanted: np.ndarray,
+    share: float,
+    job: Job,
+) -> None:
+    """The same for their ``own`` harmonics (X, Y, Z, count)."""
+    shape, count = wanted.shape, own.shape[-1]
+    neighbours = anisotropy.Neighbours(shape, noise.correlation)
+
+    def contribution(tile: Tile) -> np.ndarray:
+        region, present = tile.region(shape), tile.cut_map(scan.valid)
+        both = own[region], times(scan.data[region], basis.harmonics)
+        before, filtered = (tile.lay_out(scores, shape) for scores in both)
+        return neighbours.changes(tile, before, filtered, present) * present
+
+    def write_plane(x: int, change: np.ndarray) -> None:
+        change *= np.float32(share) * basis.clear_of_floor(scan.data[x])[..., basis.band_of]
+        scan.data[x] += times(change, basis.harmonics.T)
+
+    tiles = tiles_of(wanted, 5 * count + scan.data.shape[-1], anisotropy.REACH) if count else []
+    add_tiles(tiles, shape, contribution, write_plane, job, "Keeping the anisotropy")
+
+
+def _hint_if_very_noisy(mean_images: np.ndarray, job: Job) -> None:
+    """``mean_images`` (voxels, bands) are the shell means in tissue, in units of their noise."""
+    if (snr := float(np.quantile(mean_images, 0.75, axis=0).max())) < _LEAST_SNR_OF_MEAN:
+        job.warn(
+            f"This scan is very noisy: even its mean weighted image has an SNR of only {snr:.0f}, "
+            "and that noise was kept along with the detail. --detail 0 gives a smaller error."
+        )
