@@ -208,7 +208,10 @@ def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
         shell = _repeats(scan, max((band.volumes for band in scan.bands), key=len))
         known = correlation, anatomy, detail, shell, estimator.rule, job
         fit = _Fit(
-            scan, sigma.Evidence(scan.data, scan.usable, background, levels, averages, *known)
+            scan,
+            sigma.Evidence(
+                scan.data, scan.usable, scan.subject, background, levels, averages, *known
+            ),
         )
         signs = _signs(scan, fit.evidence)
         has_floor = (

@@ -137,7 +137,8 @@ def quieter_b0s(detail: Detail, logs: np.ndarray, b0s: np.ndarray) -> np.ndarray
     A b0's texture is its own, so even in the flattest patches its reading is only a bound.
     """
     others = np.setdiff1d(np.arange(len(logs)), b0s)
-    roughness = sum((detail.coarse / np.exp(2 * logs))[:, each].mean(1) for each in (b0s, others))
+    coarse = detail.coarse / np.exp(2 * logs)
+    roughness = coarse[:, b0s].mean(1) + coarse[:, others].mean(1)
     enough = _ROWS_PER_VOLUME * min(len(logs), _FITTED_TOGETHER) // detail.fine.shape[1] + 1
     flattest = np.argsort(roughness, kind="stable")[: max(int(_FLATTEST * len(roughness)), enough)]
     rows = detail.fine[flattest].reshape(-1, len(logs))

@@ -100,6 +100,7 @@ class _GroupFit:
     variance: np.ndarray  # (B,) of the noise
     rows: np.ndarray  # (B, voxels) share of each voxel's noise that is left in the residual
     columns: np.ndarray  # (B, volumes) the same for each volume
+    crowding: np.ndarray  # (B, 2) the signal's share of the components, and ``Split.shortfall``
 
 
 @dataclass
@@ -109,6 +110,7 @@ class Spreads:
     spread: np.ndarray  # (P,) standard deviation of the magnitudes about the low-rank fit
     freedom: np.ndarray  # (P,) degrees of freedom behind it
     levels: np.ndarray  # (P, bins) share of the residual by spread / fitted level
+    crowding: np.ndarray  # (P, 2) as in ``_GroupFit``
 
     def variance_factor(self, sigma: np.ndarray, coils: float, job: Job) -> np.ndarray:
         """The mean ξ of each patch's residual, if its noise level were ``sigma``."""
@@ -187,7 +189,7 @@ class LocalNoise:
             return sigma
         better = deepcopy(spreads)
         again = self._measure_some(chosen, sigma, coils, "Refining the noise level")
-        better.spread[chosen], better.freedom[chosen], better.levels[chosen] = again
+        better.spread[chosen], better.freedom[chosen], better.levels[chosen] = again[:3]
         return self.fit(better, coils, background)
 
     def _measure(
@@ -219,12 +221,13 @@ class LocalNoise:
         counts[:, 0] += 1e-9
         freedom = sum(fit.rows.sum(1) * fit.columns.sum(1) for fit in fits)
         freedom *= present.mean(1) ** 2  # a patch cut short has too few voxels to trust
-        return spread * unit[:, 0, 0].astype(float), freedom, counts / counts.sum(1, keepdims=True)
+        shares = counts / counts.sum(1, keepdims=True)
+        return spread * unit[:, 0, 0].astype(float), freedom, shares, fits[0].crowding
 
     def _fit_group(self, blocks: np.ndarray, present: np.ndarray) -> _GroupFit:
         values, axes = principal_axes(blocks)
         count = present.sum(1)
-        rank, variance = split_spectrum(
+        rank, variance, shortfall = split_spectrum(
             values,
             blocks.shape[2],
             count,
@@ -239,7 +242,8 @@ class LocalNoise:
         rows = (
             ((1 - 1 / count[:, None] - leverage) * present[:, ::_EVERY]).clip(0).astype(np.float32)
         )
-        return _GroupFit(scores @ axes, variance, rows, (1 - (axes**2).sum(1)).clip(1e-6))
+        columns, crowding = 1 - (axes**2).sum(1), np.c_[rank / blocks.shape[2], shortfall]
+        return _GroupFit(scores @ axes, variance, rows, columns.clip(1e-6), crowding)
 
     def fit(self, spreads: Spreads, coils: float, background: np.ndarray) -> np.ndarray:
         """Each patch's σ, smoothed. ``background`` marks the patches that hold no signal.

@@ -27,6 +27,8 @@ _FEWEST_PATCHES = 30
 # the more components a patch has, the surer it is that some hold only noise.
 _BOUND_SCATTER, _PER_VOLUME, _TENSOR = 0.14, 0.008, 7
 _CAUTION = 1.25  # where the map holds anatomy, the bounds hold some too
+# Real scans fall short by up to 0.08. At twice that, simulated motion puts log σ up by 0.4.
+_SHORTFALL, _CROWDED, _MOST_SPILLED = (0.08, 0.16), (0.25, 0.4), 0.3
 _ABOVE_BACKGROUND = 1.3  # real tissue has up to twice its σ, but at 1.7 times σ nothing is gained
 _MOSTLY_ANATOMY = 0.5  # of the map. Below this the finest detail is no safe bound by itself
 
@@ -42,6 +44,7 @@ class Evidence:
 
     series: np.ndarray
     usable: np.ndarray
+    subject: np.ndarray
     background: np.ndarray
     levels: np.ndarray
     averages: np.ndarray
@@ -143,6 +146,15 @@ def background_bound(evidence: Evidence, sigma: np.ndarray, coils: float) -> flo
     return float(most / np.median(sigma.take(evidence.detail.voxels)))
 
 
+def spilled_anatomy(evidence: Evidence) -> float:
+    """In log σ. Where heavy motion fills many of the components, it spills into all the others."""
+    local, spreads = evidence.patches
+    if not (inside := local.share_of(evidence.subject) > 0.9).any():
+        return 0.0
+    filled, shortfall = np.median(spreads.crowding[inside], 0)
+    return float(_MOST_SPILLED * belief(shortfall, *_SHORTFALL) * belief(filled, *_CROWDED))
+
+
 def share_that_is_noise(evidence: Evidence, sigma: np.ndarray, coils: float) -> float:
     """The factor, at most 1, that takes the anatomy out of a map from patches.
 
@@ -151,7 +163,8 @@ def share_that_is_noise(evidence: Evidence, sigma: np.ndarray, coils: float) -> 
     bounds = detail_bound, scatter_bound, correlation_bound, background_bound
     excess = -np.log(np.clip(min(bound(evidence, sigma, coils) for bound in bounds), 1e-6, 1))
     scatter = _BOUND_SCATTER + _PER_VOLUME * max(len(evidence.levels) - _TENSOR, 0)
-    return float(np.exp(-_CAUTION * excess * belief(excess, scatter, 2 * scatter)))
+    believed = _CAUTION * excess * belief(excess, scatter, 2 * scatter)
+    return float(np.exp(-max(believed, spilled_anatomy(evidence))))
 
 
 def is_untellable(evidence: Evidence, share: float) -> bool:

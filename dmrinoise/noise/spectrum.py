@@ -6,12 +6,28 @@ A patch is a matrix with a row for each voxel and a column for each volume.
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 # The table of the Marchenko-Pastur median: its aspect ratios, and the points of each integral.
 _RATIOS, _POINTS = 65, 1024
 _TOO_FEW_ROWS = 2  # left for the noise, to set one more component aside as signal
+
+
+class Split(NamedTuple):
+    """For each patch: the signal's rank, the noise's variance, and how far the smallest eigenvalue
+    falls short of that noise's, as a logarithm. Anatomy's eigenvalues keep falling; noise's end."""
+
+    rank: np.ndarray
+    variance: np.ndarray
+    shortfall: np.ndarray
+
+
+def _smallest_of_noise(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The median of the smallest eigenvalue that unit noise gives (Tracy and Widom's law)."""
+    tall, wide = np.sqrt(rows - 0.5), np.sqrt(columns - 0.5)
+    return (tall - wide) ** 2 + 1.27 * (tall - wide) * np.cbrt(1 / wide - 1 / tall)
 
 
 def _noise_edge(columns: np.ndarray, rows: np.ndarray, independent: float) -> np.ndarray:
@@ -57,7 +73,7 @@ def split_spectrum(
     independent: float,
     inflation: float,
     rule: str,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Split:
     """The signal's rank and the noise's variance, from centred patches' descending eigenvalues.
 
     The rank is the first at which the next eigenvalue is no more than the rest would give as
@@ -80,4 +96,9 @@ def split_spectrum(
     variance = by_rank(values.astype(np.float64), columns_left, rows, independent)
     is_noise = values <= variance * _noise_edge(columns_left, rows, independent)
     chosen = np.argmax(is_noise | last, axis=1)
-    return chosen, variance[np.arange(len(values)), chosen]
+    at = np.arange(len(values)), chosen
+    expected = variance[at] * _smallest_of_noise(columns_left[chosen] / independent, rows[at])
+    shortfall = np.log(expected.clip(1e-30) / values[:, -1].clip(1e-30)).clip(-1, 1)
+    return Split(
+        chosen, variance[at], shortfall * (rows[at] > 2 * columns_left[chosen] / independent)
+    )
