@@ -41,7 +41,7 @@ def plain(name):
 @every_method
 def test_threads_and_a_separate_noise_estimate_change_nothing(name):
     before = NOISY.copy()
-    noise = dmrinoise.estimate_noise(NOISY, threads=2)
+    noise = dmrinoise.estimate_noise(NOISY, *TABLE, threads=2)
     assert np.array_equal(METHODS[name](NOISY, *TABLE, sigma=noise, threads=3), plain(name))
     assert np.array_equal(NOISY, before)
 

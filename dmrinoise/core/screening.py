@@ -72,8 +72,12 @@ class Screening:
         values = np.unique(rows)
         if len(values) < 3 or values[0] != 0 or 2 * values[1] < 3 * (values[2] - values[1]):
             return 0.0
-        zeros, above = np.mean(rows == 0), np.mean((rows > 0) & (rows < 1.5 * values[1]))
-        return float(values[1]) if zeros > _ZEROED_SHARE and above > zeros / 4 else 0.0
+        threshold, has_zero = float(values[1]), (rows == 0).any(1)
+        zeros, just_above = np.mean(rows == 0), (rows > 0) & (rows < 1.5 * threshold)
+        # A slice that was lost has zeros too, but in voxels that are otherwise bright.
+        is_cut = just_above.mean() > zeros / 4 and just_above[has_zero].any(1).mean() > 0.5
+        is_low = threshold < np.quantile(rows, 0.9) / 2
+        return threshold if zeros > _ZEROED_SHARE and is_cut and is_low else 0.0
 
     def phase_volumes(self) -> np.ndarray:
         """(V,) the volumes that hold a phase, in a series of magnitudes."""

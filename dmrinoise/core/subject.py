@@ -32,4 +32,6 @@ def find_subject(unweighted: np.ndarray, known: np.ndarray) -> np.ndarray:
     count = np.arange(1, len(falling) + 1)
     limits = _DARKEST_TISSUE * falling.cumsum(dtype=float) / count
     settled = (np.append(falling[1:], -np.inf) < limits) & (count >= _SMALLEST_SUBJECT)
-    return known & (image >= falling[settled.argmax() if settled.any() else -1])
+    least = falling[settled.argmax() if settled.any() else -1]
+    # The blur also brightens the voxels just outside a sharp edge.
+    return known & (image >= least) & (unweighted >= min(least, least / 2))

@@ -19,8 +19,8 @@ _CONTRAST = 1.3
 # The score is a unit Gaussian in pure noise. Blurred, it has a spread of 0.15; tissue with the
 # faintest contrast is above this.
 _HIGHEST_SCORE = 0.4
-# Of the tissue's level: how the background is told when all volumes look alike. More would find that of
-# noisier scans, and take dark tissue for it.
+# Of the tissue's level: how the background is told when all volumes look alike. More would find
+# that of noisier scans, and take dark tissue for it.
 _DARKNESS = 0.1
 _WHOLE = 0.99  # of a voxel's blurred surroundings hold data, unless it lies next to a gap
 

@@ -96,7 +96,10 @@ class _Fit:
         """The map from patches, and the factor that took its anatomy out."""
         found = sigma.from_patches(self.evidence, coils, refined)
         share = sigma.share_that_is_noise(self.evidence, found, coils)
-        return found * np.float32(share), share
+        if share < 1:  # the more anatomy the map holds, the less its shape is the noise's
+            typical = np.median(found[self.scan.subject])
+            found = np.float32(share) * typical * (found / typical) ** np.float32(share**0.5)
+        return found, share
 
     def count_coils(self, among: np.ndarray) -> Coils:
         """N from the chosen volumes (V,), as if each were a single magnitude."""
@@ -113,7 +116,7 @@ class _Fit:
                 darkest = faint.darkest(found, floor.DARKEST_SHARE)
                 for each in (rows, darkest):
                     each -= each.mean(1, keepdims=True) * (1 - 1 / roots[volumes[0]])
-                tissue = floor.read_tissue(rows, darkest, len(roots))
+                tissue = floor.read_tissue(rows, darkest, min(len(roots), len(rows)))
             if len(voxels):
                 carried = weighted_blur(found, scan.subject * 1.0, _BESIDE).take(voxels)
                 rows = rows_at(scan.data, voxels)[:, single] / carried[:, None]

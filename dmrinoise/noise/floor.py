@@ -2,7 +2,7 @@
 
 With P = M² / 2σ², a voxel whose signal has the power s has the mean L = N + s and the variance
 N + 2s. So N = 2L − variance, and N is never above L. Too high a floor destroys signal, and too low
-a one leaves part of a bias that every other pipeline has. So each reading is taken at its low end.
+a one leaves part of a bias that every other pipeline has. So N is taken at the low end of its doubt.
 """
 
 from __future__ import annotations
@@ -23,7 +23,9 @@ _SIGMA_DOUBT, _SHORT_SERIES = 0.1, 7  # σ² may be too high by the first, plus 
 _SCORE = 1.5  # standard errors of sampling that make one doubt
 _LEAST_DOUBT = 0.03  # of a reading: N is not quite the same all over an image
 _PURE_NOISE = 0.7  # of the background, the darker part. The rest may hold fat or ghosts
+_STEADY_SIGNAL = 0.2  # channels that a trace of fat adds to both its shape and its level
 _PER_SKEW = 4.0  # eight channels correlated by 0.1 have 9% more skew, and a shape 37% too high
+_BOUND_DOUBT = 0.07  # channels: what the scatter of the σ map takes off the darkest voxels
 _MOST_FEEDBACK = 0.9  # at 1, any N explains the data with a σ to match
 _MOST_TRIES = 6  # two or three are usual
 _LARGEST_ARRAY = 64.0  # channels. A floor of twice as many is a constant that was added
@@ -64,9 +66,7 @@ def read_tissue(rows: np.ndarray, darkest: np.ndarray, volumes: int) -> Reading:
     from_chance = _SCORE * np.std(2 * means - variances) / len(means) ** 0.5
     doubt = np.linalg.norm([from_sigma, from_chance, _LEAST_DOUBT * level])
     # Anisotropy and pulsation only add variance, so a reading below 1 says no more than 1 does.
-    return Reading(
-        max(value, 1), float(doubt), 1, np.mean(darkest**2) / 2 * (1 + _LEAST_DOUBT) ** 2
-    )
+    return Reading(max(value, 1), float(doubt), 1, np.mean(darkest**2) / 2 + _BOUND_DOUBT)
 
 
 def read_background(rows: np.ndarray) -> Reading:
@@ -83,7 +83,7 @@ def read_background(rows: np.ndarray) -> Reading:
     gap = max(gap, _SIGMA_DOUBT * (shape - 1))  # the level is only as good as σ
     doubt = min(gap, _PER_SKEW * shape * np.hypot(skew - 1, error))
     # What the skew's own scatter explains is no sign of correlation.
-    too_high = min(gap, _PER_SKEW * shape * max(abs(skew - 1) - error, 0))
+    too_high = min(gap + _STEADY_SIGNAL, _PER_SKEW * shape * max(abs(skew - 1) - error, 0))
     doubt = float(np.hypot(doubt, _LEAST_DOUBT))
     return Reading(shape, doubt, too_high / doubt)
 
@@ -95,12 +95,11 @@ def weigh(tissue: Reading | None, background: Reading | None) -> Coils:
     if not readings:
         return Coils(1.0, 1.0, _LARGEST_ARRAY, "assumed")
     weights = np.array([each.doubt**-2.0 for each in readings.values()])
-    ends = [
-        (each.value, max(each.value - each.slack * each.doubt, 1)) for each in readings.values()
-    ]
-    value, low = weights @ ends / weights.sum()
+    value, slack = (
+        weights @ [(each.value, each.slack) for each in readings.values()] / weights.sum()
+    )
     doubt = weights.sum() ** -0.5
-    low *= 1 - belief(value, _LARGEST_ARRAY, 2 * _LARGEST_ARRAY)
+    low = (value - slack * doubt) * (1 - belief(value, _LARGEST_ARRAY, 2 * _LARGEST_ARRAY))
     bound = np.clip(min(each.most for each in readings.values()), FEWEST_COILS, MOST_COILS)
     # A floor below the Rician one is more often a σ that is a little too high.
     allowed = bound if bound > 1 else 1 - (1 - bound) * belief(1 - bound, 0.1, 0.2)

@@ -110,7 +110,9 @@ class Repeats:
         image, nearby = np.zeros(self._subject.shape, np.float32), []
         rows = self._series.reshape(-1, self._series.shape[-1])
         for half in self._halves:
-            image[self._subject] = figure(rows[np.flatnonzero(self._subject)[:, None], half], 1)
+            image[self._subject] = figure(
+                rows[np.flatnonzero(self._subject)[:, None], half], 1, float
+            )
             nearby.append(local_mean(image, self._subject, _NEIGHBOURHOOD).take(self._voxels))
         return nearby
 

@@ -81,7 +81,9 @@ def test_the_papers_filter_against_its_slow_twin(shelled, compensated, coils, sh
     assert (settings.h_projection > 1) != shelled
     expected = slow_xqnlm(scan, settings, compensated, coils)
     assert rmse(expected, scan.data) > 0.3
-    filter_weighted(scan, settings, Job(), compensated=compensated, coils=coils)
+    filter_weighted(
+        scan, settings, Job(), compensated=compensated, coils=np.full(len(scan.table), coils, "f4")
+    )
     np.testing.assert_allclose(scan.data[scan.valid], expected[scan.valid], atol=2e-3)
 
 
@@ -89,7 +91,10 @@ def test_b0_filter_against_plain_non_local_means():
     data = np.random.default_rng(0).normal(5, 1, (13, 9, 8, 1))
     scan = scan_of(data, Scheme.from_table([0], [[0, 0, 0]]))
     filter_b0(
-        scan, replace(XqNlm("chen2019").resolve(scan.scheme), search_radius=1), Job(), coils=0
+        scan,
+        replace(XqNlm("chen2019").resolve(scan.scheme), search_radius=1),
+        Job(),
+        coils=np.zeros(len(scan.table)),
     )
     for voxel in [(2, 2, 2), (6, 4, 5), (7, 6, 3)]:
         others = [np.add(voxel, step) for step in itertools.product((-1, 0, 1), repeat=3)]

@@ -96,7 +96,7 @@ class Neighbours:
     def changes(
         self, tile: Tile, own: np.ndarray, filtered: np.ndarray, present: np.ndarray
     ) -> np.ndarray:
-        """What to add to a tile's ``filtered`` harmonics (harmonics, voxels), given their ``own``."""
+        """What to add to a tile's ``filtered`` harmonics (count, voxels), given their ``own``."""
         left = np.einsum("cv,cv->v", filtered, filtered)
         lost = np.einsum("cv,cv->v", own, own) - len(own) - left
         powers = np.array([lost, left + _FAINTEST_POWER], np.float32) * present

@@ -30,7 +30,7 @@ from dmrinoise.noise.model import Noise
 # What blurs the squared signal near the floor: a squared magnitude has a standard deviation of
 # 2√N, of which the first estimate keeps a share, and the floor 2Nσ² is only as good as σ.
 _NOISE_KEPT = 0.125
-_SIGMA_ERROR = 0.035
+_SIGMA_ERROR = 0.04
 # In σ. A voxel holds nothing to filter if its first estimate is below the one in every volume, and
 # its root mean square below the other. Ghosts and leftover noise put most real air above half that.
 _PEAK_OF_AIR, _LEVEL_OF_AIR = 2.0, 0.5
@@ -62,7 +62,8 @@ def _signal(
     for i in range(len(means)):  # without the look-ups, this loop is vectorised
         mean = max(means[i], lowest)
         power = max(mean * mean + result[i], np.float32(1e-6))
-        result[i] = np.sqrt(power / (np.float32(1) + (doubt / power) * (doubt / power)))
+        unsure = (doubt / power) * (doubt / power)
+        result[i] = np.sqrt(power / (np.float32(1) + unsure * unsure))
 
 
 @kernel

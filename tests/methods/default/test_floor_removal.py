@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import dmrinoise
 from dmrinoise.methods.default.first_estimate import optimal_gain
 from dmrinoise.methods.default.floor_removal import Stabiliser
 from dmrinoise.methods.default.koay import KoayTransform

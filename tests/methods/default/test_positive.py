@@ -7,7 +7,7 @@ from scipy import stats
 import dmrinoise
 from dmrinoise.core.job import Job
 from dmrinoise.evaluation.acquisition import shelled_scheme
-from dmrinoise.noise import positive
+from dmrinoise.methods.default import positive
 from tests.synthetic import noisy_phantom, scan_of
 
 SCHEME = shelled_scheme([1000, 3000], 30, 1)
