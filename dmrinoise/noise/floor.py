@@ -78,6 +78,7 @@ def read_background(rows: np.ndarray) -> Reading:
     powers = (rows**2).mean(1) / 2
     darker = rows[powers <= np.quantile(powers, _PURE_NOISE)]
     shape, level = max(shape_of_noise(darker), 1), max(np.median(powers), 1)
+    shape = 1 + (shape - 1) * float(belief(shape - 1, _BOUND_DOUBT, 2 * _BOUND_DOUBT))
     skew, error = lopsidedness(darker, shape)
     gap = (shape - level) * belief(1 - level / shape, _SIGMA_DOUBT, 3 * _SIGMA_DOUBT)
     gap = max(gap, _SIGMA_DOUBT * (shape - 1))  # the level is only as good as σ
