@@ -27,6 +27,10 @@ _FAR_BELOW, _FAR_ABOVE = 0.6, 2.0
 _DISAGREES = 1.3  # the series' own σ errs by up to a fifth
 _IMPOSSIBLE = 2.0  # times the series' σ, or the power of its faintest tissue
 _OTHER_GAIN = 1.25  # halves of one shell differ by up to a tenth, through their directions
+_CAUTIOUS = (
+    "Anatomy passes for noise in this series, as with few volumes or heavy motion. So σ was set on "
+    "the low side, and some noise may be left. If you know σ, give it with --sigma."
+)
 
 
 def gain(scan: Scan, signal: np.ndarray, group: np.ndarray, reference: np.ndarray) -> float | None:
@@ -119,15 +123,6 @@ def _floor(scan: Scan, noise: Noise) -> str | None:
     )
 
 
-def _cautious(scan: Scan, noise: Noise) -> str | None:
-    if noise.estimator != "cautious":
-        return None
-    return (
-        f"Anatomy passes for noise in these {len(scan.levels)} volumes, so σ was set on the low "
-        "side. Some noise may be left. If you know σ, give it with --sigma."
-    )
-
-
 def _unequal_gains(noise: Noise) -> str | None:
     for group in noise.volume_groups:
         if group.gain and not 1 / _OTHER_GAIN < group.gain < _OTHER_GAIN:
@@ -144,28 +139,26 @@ def warn_of(scan: Scan, noise: Noise, signs: Signs, job: Job) -> None:
     for warning in (
         _processing(noise.correlation),
         _odd_values(noise, signs) or _floor(scan, noise),
-        _cautious(scan, noise),
+        noise.estimator == "cautious" and _CAUTIOUS,
         _unequal_gains(noise),
     ):
         if warning:
             job.warn(warning)
 
 
-def warn_of_given_sigma(
-    given: np.ndarray, own: np.ndarray, share: float, subject: np.ndarray, job: Job
-) -> None:
+def warn_of_given_sigma(given: np.ndarray, own: np.ndarray, share: float, scan: Scan) -> None:
     """``share`` is the factor by which the scan's own map was lowered; it may be too low by it."""
-    ours, theirs = np.median(own[subject]), np.median(given[subject])
+    ours, theirs = np.median(own[scan.subject]), np.median(given[scan.subject])
     if not _FAR_BELOW * share < ours / theirs < _FAR_ABOVE / share:
         effect = "Signal was removed as noise" if ours < theirs else "Much of the noise is left"
-        job.warn(
+        scan.job.warn(
             f"--sigma gives about {theirs:.4g}, but the scan's noise is about {ours:.4g}. "
             f"{effect}. Check its units."
         )
 
 
 def noise_scan_fits(
-    found: NoiseScan, given: float | None, own: np.ndarray, coils: Coils, scan: Scan, job: Job
+    found: NoiseScan, given: float | None, own: np.ndarray, coils: Coils, scan: Scan
 ) -> bool:
     """Warn if a noise scan and the series' own map disagree. False if it cannot be its noise."""
     ratio = float(np.median(found.sigma(given)[scan.bright] / own[scan.bright].clip(1e-30)))
@@ -177,7 +170,7 @@ def noise_scan_fits(
         finding += f" used, so {'some noise is left' if ratio < 1 else 'faint signal may be lost'}"
     else:
         return True
-    job.warn(
+    scan.job.warn(
         f"The noise scan disagrees with the series: {finding}. Check that it was taken with this "
         "series, with the same receiver gain and scaling."
     )

@@ -28,11 +28,11 @@ _LEAST_INFLATION = 0.1  # negative correlations could take it to zero, or below
 
 def measure_correlation(
     series: np.ndarray, voxels: np.ndarray, order: np.ndarray, job: Job
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
     """Read the correlation off what local PCA leaves of the chosen voxels.
 
     These should be bright, and ``order`` lists the volumes from the brightest: magnitudes at the
-    noise floor show only the correlation's square.
+    noise floor show only the correlation's square. Second comes the anatomy's part at one step.
     """
     patches = Patches(voxels, box(voxels.shape, _SIDE), stride=3)
     every = -(-len(patches.corners) // (_CANDIDATES * _MOST_PATCHES))
@@ -71,16 +71,9 @@ def measure_correlation(
         measured += (1 - measured) * (inflation / present.sum(1))[:, None, None]  # for the centring
         correlation = np.ma.median(np.ma.masked_invalid(measured), axis=0).filled(0)
         correlation = np.c_[np.ones(3), correlation[:, 1:].clip(-_HIGHEST, _HIGHEST).round(3)]
-    return correlation
-
-
-def without_anatomy(correlation: np.ndarray, volumes: int) -> tuple[np.ndarray, float]:
-    """What PCA leaves of a short series holds anatomy, which is correlated along every axis.
-
-    Slices are excited one by one, so the least correlated axis shows how much that is.
-    Returns the noise's own correlation, and the anatomy's part of that between neighbours.
-    """
-    share = 1 - belief(volumes, *_ROOM_FOR_NOISE)
+    # What PCA leaves of a short series holds anatomy, which is correlated along every axis. Slices
+    # are excited one by one, so the least correlated axis shows how much that is.
+    share = 1 - belief(len(order), *_ROOM_FOR_NOISE)
     anatomy = np.r_[0, share * correlation[correlation[:, 1].argmin(), 1:].clip(0)]
     return ((correlation - anatomy) / (1 - anatomy)).clip(-_HIGHEST, 1).round(3), anatomy[1]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from dmrinoise.core.scan import Scan
 from dmrinoise.core.smoothing import weighted_blur
 from dmrinoise.errors import InputError
 from dmrinoise.noise import checks, factors, floor, readings, sigma
-from dmrinoise.noise.background import find_background
-from dmrinoise.noise.correlation import measure_correlation, without_anatomy
-from dmrinoise.noise.floor import Coils, Reading
+from dmrinoise.noise.background import find_background, has_contrast
+from dmrinoise.noise.chi import noise_floor
+from dmrinoise.noise.correlation import measure_correlation
+from dmrinoise.noise.floor import Coils
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, SliceStep, VolumeGroup, by_volume
 
 _SMALLEST_SIGMA = 1e-7  # of the signal: float32 resolves no less
@@ -30,12 +31,15 @@ _CENTRED = 0.5  # the background's mean over its spread: 0 if real-valued, 1.9 o
 _RINGING = 0.1  # of the finest detail; a quieter background is what resampling made of zeros
 _BESIDE = 2.0  # voxels over which the tissue's σ is carried into the background
 _CAUTIOUS = 0.8  # a map that was lowered to this share is named so in the sidecar
+_UNTELLABLE = 0.5  # below this, the finest detail is no safe bound by itself
+Steps = tuple[SliceStep, ...]
 
 
 @contextmanager
 def _divided(series: np.ndarray, by: np.ndarray, job: Job) -> Iterator[None]:
     """The series over some factors, within its own memory: a long one has no room for a copy."""
-    by, planes = np.broadcast_to(by.astype(np.float32), series.shape), range(len(series))
+    planes = range(len(series) if (by != 1).any() else 0)
+    by = np.broadcast_to(by.astype(np.float32), series.shape)
     job.map(lambda x: np.divide(series[x], by[x], out=series[x]), planes)
     yield
     job.map(lambda x: np.multiply(series[x], by[x], out=series[x]), planes)
@@ -65,7 +69,7 @@ def _volume_factors(scan: Scan, detail: readings.Detail) -> tuple[np.ndarray, np
     return factors.factors_in_background(rows * found) if background.any() else found, background
 
 
-def _slice_steps(scan: Scan, order: np.ndarray) -> tuple[SliceStep, ...]:
+def _slice_steps(scan: Scan, order: np.ndarray) -> Steps:
     """The steps along the axis that has most."""
     volumes, axes = order[:_MOST_FOR_STEPS], (2, 1, 0) * (len(order) >= _FEWEST_FOR_STEPS)
     found = scan.job.map(lambda a: factors.steps_along(scan.data, scan.bright, volumes, a), axes)
@@ -77,62 +81,43 @@ def _repeats(scan: Scan, volumes: np.ndarray) -> readings.Repeats | None:
     return readings.Repeats(scan.data, scan.subject, volumes) if enough else None
 
 
-def faintest_volumes(scan: Scan, levels: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Of the chosen volumes (V,), those of the faintest band and of any as faint."""
+def _count_coils(evidence: sigma.Evidence, among: np.ndarray) -> Coils:
+    """N from the chosen volumes (V,), as if each were a single magnitude."""
+    scan, roots = evidence.scan, np.sqrt(evidence.averages)
     bands = [band.volumes[among[band.volumes]] for band in scan.bands]
     bands = [band for band in bands if len(band) >= _FEWEST_REPEATS] or [np.flatnonzero(among)]
+    levels = sample_rows(scan.data, scan.bright).mean(0) / roots
     means = np.abs([levels[band].mean() for band in bands])
-    return np.concatenate([bands[k] for k in np.flatnonzero(means <= _AS_FAINT * means.min())])
+    volumes = np.concatenate([bands[k] for k in np.flatnonzero(means <= _AS_FAINT * means.min())])
+    root, single = roots[volumes].max(), among & (roots == roots[among].min())
+    faint = _repeats(scan, volumes[roots[volumes] == root])
+    figures = (faint.nearby(np.mean), faint.own_levels) if faint else ()
+    voxels = sample_voxels(evidence.background & (single.sum() > 1), len(roots))
+
+    def read(coils: float) -> tuple[floor.Reading | None, floor.Reading | None]:
+        found, tissue, background = sigma.from_patches(evidence, coils, False)[0], None, None
+        if faint:
+            rows = map(faint.lowest, figures, (found, found), floor.FAINTEST_SHARES)
+            faintest, darkest = (r - r.mean(1, keepdims=True) * (1 - 1 / root) for r in rows)
+            tissue = floor.read_tissue(faintest, darkest, min(len(roots), len(faintest)))
+        if len(voxels):
+            carried = weighted_blur(found, scan.subject * 1.0, _BESIDE).take(voxels)[:, None]
+            background = floor.read_background(rows_at(scan.data, voxels)[:, single] / carried)
+        return tissue, background
+
+    return floor.count_coils(read)
 
 
-@dataclass
-class _Fit:
-    """σ and the floor of a scan whose factors have been divided out."""
-
-    scan: Scan
-    evidence: sigma.Evidence
-
-    def map_for(self, coils: float, *, refined: bool) -> tuple[np.ndarray, float]:
-        """The map from patches, and the factor that took its anatomy out."""
-        found = sigma.from_patches(self.evidence, coils, refined)
-        share = sigma.share_that_is_noise(self.evidence, found, coils)
-        if share < 1:  # the more anatomy the map holds, the less its shape is the noise's
-            typical = np.median(found[self.scan.subject])
-            found = np.float32(share) * typical * (found / typical) ** np.float32(share**0.5)
-        return found, share
-
-    def count_coils(self, among: np.ndarray) -> Coils:
-        """N from the chosen volumes (V,), as if each were a single magnitude."""
-        scan, roots = self.scan, np.sqrt(self.evidence.averages)
-        volumes = faintest_volumes(scan, self.evidence.levels / roots, among)
-        volumes = volumes[roots[volumes] == roots[volumes].max()]
-        faint, single = _repeats(scan, volumes), among & (roots == roots[among].min())
-        voxels = sample_voxels(self.evidence.background & (single.sum() > 1), len(roots))
-
-        def read(coils: float) -> tuple[Reading | None, Reading | None]:
-            found, tissue, background = self.map_for(coils, refined=False)[0], None, None
-            if faint:
-                rows = faint.faintest(found, floor.FAINTEST_SHARE)
-                darkest = faint.darkest(found, floor.DARKEST_SHARE)
-                for each in (rows, darkest):
-                    each -= each.mean(1, keepdims=True) * (1 - 1 / roots[volumes[0]])
-                tissue = floor.read_tissue(rows, darkest, min(len(roots), len(rows)))
-            if len(voxels):
-                carried = weighted_blur(found, scan.subject * 1.0, _BESIDE).take(voxels)
-                rows = rows_at(scan.data, voxels)[:, single] / carried[:, None]
-                background = floor.read_background(rows)
-            return tissue, background
-
-        return floor.count_coils(read)
-
-    def averages(self, by_volume: np.ndarray) -> np.ndarray:
-        """(V,) from each group's floor: in the background, or else in its faintest tissue."""
-        if self.evidence.background.any():
-            levels = factors.robust_size(sample_rows(self.scan.data, self.evidence.background))
-        else:
-            counts = {f: self.count_coils(by_volume == f).count for f in np.unique(by_volume)}
-            levels = floor.floor_levels(np.array([counts[f] for f in by_volume]), by_volume)
-        return floor.averages_from_levels(levels, by_volume)
+def _averages(evidence: sigma.Evidence, scales: np.ndarray) -> np.ndarray:
+    """(V,) from each group's floor: in the background, or else in its faintest tissue."""
+    if evidence.background.any():
+        levels = factors.robust_size(sample_rows(evidence.scan.data, evidence.background))
+    else:
+        of_group = {s: _count_coils(evidence, scales == s).count for s in np.unique(scales)}
+        levels = np.array([noise_floor(of_group[scale]) for scale in scales])
+        # A loud group that stays clear of its floor shows too low a one.
+        levels = np.maximum(levels, (levels * scales).max() / scales.max())
+    return floor.averages_from_levels(levels, scales)
 
 
 def _signs(scan: Scan, evidence: sigma.Evidence) -> checks.Signs:
@@ -145,7 +130,7 @@ def _signs(scan: Scan, evidence: sigma.Evidence) -> checks.Signs:
     return "centred" if rows.mean() < _CENTRED * rows.std() else "magnitudes"
 
 
-def _given_map(given: float | np.ndarray, steps: tuple[SliceStep, ...], scan: Scan) -> np.ndarray:
+def _given_map(given: float | np.ndarray, steps: Steps, scan: Scan) -> np.ndarray:
     """A map with σ everywhere, since other tools leave zeros or NaN outside their mask, and with
     the steps between slices, which a number or a smooth map lacks."""
     values, shape = np.asarray(given, np.float32), scan.valid.shape
@@ -188,82 +173,64 @@ def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
     """The scan's noise, as far as the options leave it open. The scan changes by rounding only."""
     if scan.data.shape[-1] < 2:
         raise InputError("there are too few usable volumes: only one. Give a series of several.")
-    if (estimator := sigma.ESTIMATORS.get(options.estimator)) is None:
-        choices = ", ".join(sigma.ESTIMATORS)
-        raise InputError(f"the noise method is {options.estimator!r}. Give one of {choices}.")
+    if (
+        name := {"auto": "mppca"}.get(options.estimator, options.estimator)
+    ) not in sigma.ESTIMATORS:
+        raise InputError(f"the noise method is {name!r}. Give auto, {', '.join(sigma.ESTIMATORS)}.")
     detail = readings.finest_detail(scan.data, scan.subject, box(scan.valid.shape, 4))
     scales, background = _volume_factors(scan, detail)
+    averages = by_volume(options.volume_groups, scan.numbers, "averages")
     if options.volume_groups:
         scales = by_volume(options.volume_groups, scan.numbers, "sigma_scale")
-    levels, averages = scan.levels / scales, np.ones(len(scales))
-    order = np.argsort(-levels, kind="stable")
+    order = np.argsort(-scan.levels / scales, kind="stable")
     with ExitStack() as evened:
-        if (scales != 1).any():
-            evened.enter_context(_divided(scan.data, scales, job))
+        evened.enter_context(_divided(scan.data, scales, job))
         steps = _slice_steps(scan, order)
         by_slice = factors.slice_factors(steps, scan.valid.shape)
-        if steps:
-            evened.enter_context(_divided(scan.data, by_slice[..., None], job))
+        evened.enter_context(_divided(scan.data, by_slice[..., None], job))
         in_patches = np.broadcast_to(by_slice, scan.valid.shape).take(detail.voxels).mean(1)
         detail = replace(detail, fine=detail.fine / scales / in_patches[:, None, None])
-        measured = measure_correlation(scan.data, scan.bright, order, job)
-        correlation, anatomy = without_anatomy(measured, len(order))
         shell = _repeats(scan, max((band.volumes for band in scan.bands), key=len))
-        known = correlation, anatomy, detail, shell, estimator.rule, job
-        fit = _Fit(
-            scan,
-            sigma.Evidence(
-                scan.data, scan.usable, scan.subject, background, levels, averages, *known
-            ),
+        read = *measure_correlation(scan.data, scan.bright, order, job), detail, shell
+        evidence = sigma.Evidence(
+            scan, order, averages, background, *read, sigma.ESTIMATORS[name][1]
         )
-        signs = _signs(scan, fit.evidence)
-        has_floor = (
-            signs in ("magnitudes", "raised") if options.coils is None else options.coils > 0
-        )
-        if has_floor and (scales != 1).any():
-            averages = fit.averages(scales)
-            if options.volume_groups:
-                averages = by_volume(options.volume_groups, scan.numbers, "averages")
-            if (averages != 1).any():
-                fit.evidence = replace(fit.evidence, averages=averages)
-        own = fit.count_coils(scales > 0) if has_floor else Coils(0.0, 0.0, 0.0, "signed")
-        noise = _with_options(fit, own, estimator, options, steps)
-    noise = _groups(scan, noise, scales, averages)
+        signs, own = _signs(scan, evidence), Coils(0.0, 0.0, 0.0, "signed")
+        if options.coils or (options.coils is None and signs in ("magnitudes", "raised")):
+            if (scales != 1).any() and not options.volume_groups:
+                evidence = replace(evidence, averages=_averages(evidence, scales))
+            own = _count_coils(evidence, scales > 0)
+        noise = _with_options(evidence, own, name, options, steps)
+    noise = _groups(scan, noise, scales, evidence.averages)
     checks.warn_of(scan, noise, signs, job)
     return noise
 
 
 def _with_options(
-    fit: _Fit,
-    own: Coils,
-    estimator: sigma.Estimator,
-    options: NoiseOptions,
-    steps: tuple[SliceStep, ...],
+    evidence: sigma.Evidence, own: Coils, name: str, options: NoiseOptions, steps: Steps
 ) -> Noise:
     """The scan's own σ and N, or those that were given, which are held against them."""
-    scan, job, pure = fit.scan, fit.scan.job, options.noise_scan
-    by_slice = factors.slice_factors(steps, scan.valid.shape)
+    scan, pure = evidence.scan, options.noise_scan
     coils, source = (own.count, own.source) if options.coils is None else (options.coils, "given")
     is_given = options.sigma is not None or pure is not None
-    found, share = fit.map_for(own.count if is_given else coils, refined=True)
-    found, name = found * by_slice, "cautious" if share < _CAUTIOUS else estimator.name
-    if pure and checks.noise_scan_fits(pure, options.coils, found, own, scan, job):
+    found, share = sigma.ESTIMATORS[name][0](evidence, own.count if is_given else coils)
+    found = found * factors.slice_factors(steps, scan.valid.shape)
+    name, is_unsupported = "cautious" if share < _CAUTIOUS else name, not evidence.background.any()
+    if pure and checks.noise_scan_fits(pure, options.coils, found, own, scan):
         found, name = pure.sigma(options.coils), "noise scan"
         if options.coils is None and pure.coils and own.count:
             coils, source = pure.coils, "noise scan"
     elif options.sigma is not None:
         given = _given_map(options.sigma, steps, scan)
-        checks.warn_of_given_sigma(given, found, share, scan.subject, job)
+        checks.warn_of_given_sigma(given, found, share, scan)
         found, name = given, "given"
-    elif estimator.measure is not sigma.from_patches:
-        found, name = estimator.measure(fit.evidence, coils, True) * by_slice, estimator.name
-    elif sigma.is_untellable(fit.evidence, share):
+    elif (
+        share < _UNTELLABLE and is_unsupported and not evidence.shell and has_contrast(scan.levels)
+    ):
         raise InputError(
             f"{len(scan.levels)} volumes are too few to tell its noise from its anatomy, and it "
             "has no background noise. Give the noise level with --sigma, or a longer series."
         )
     found = np.maximum(found, np.float32(_SMALLEST_SIGMA * np.abs(scan.levels).max()))
     median, span = float(np.median(found[scan.subject])), (own.least, own.most)
-    return Noise(
-        found, float(coils), fit.evidence.correlation, name, source, median, (), steps, span
-    )
+    return Noise(found, float(coils), evidence.correlation, name, source, median, (), steps, span)

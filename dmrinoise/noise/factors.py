@@ -201,15 +201,8 @@ def steps_along(
             sizes[boundary] = np.median(known)
             spread = MAD_TO_SD * np.median(np.abs(known - sizes[boundary]))
             errors[boundary] = spread * (np.pi / 2 / len(known)) ** 0.5  # of a median
-    steps = []
-    for boundary in np.flatnonzero(believed_steps(sizes, errors)).tolist():
-        nearby = np.delete(sizes, boundary)[max(boundary - 2, 0) : boundary + 2]
-        trend = (
-            min(max(np.median(nearby) * np.sign(sizes[boundary]), 0), _USUAL) if len(nearby) else 0
-        )
-        size = believed_steps(sizes[boundary], errors[boundary], _USUAL + trend)
-        steps.append(SliceStep(axis, boundary + 1, round(float(np.exp(size.clip(-5, 5))), 3)))
-    return tuple(step for step in steps if abs(step.ratio - 1) > 0.02)
+    ratios = np.exp(believed_steps(sizes, errors).clip(-5, 5)).round(3).tolist()
+    return tuple(SliceStep(axis, k + 1, r) for k, r in enumerate(ratios) if abs(r - 1) > 0.02)
 
 
 def slice_factors(steps: tuple[SliceStep, ...], shape: tuple[int, ...]) -> np.ndarray:

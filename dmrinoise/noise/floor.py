@@ -2,7 +2,7 @@
 
 With P = M² / 2σ², a voxel whose signal has the power s has the mean L = N + s and the variance
 N + 2s. So N = 2L − variance, and N is never above L. Too high a floor destroys signal, and too low
-a one leaves part of a bias that every other pipeline has. So N is taken at the low end of its doubt.
+a one leaves part of a bias that every other pipeline has. So N is taken on the low side.
 """
 
 from __future__ import annotations
@@ -13,12 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmrinoise.noise.belief import belief
-from dmrinoise.noise.chi import noise_floor
 from dmrinoise.noise.model import FEWEST_COILS, MOST_COILS
 from dmrinoise.noise.readings import lopsidedness, shape_of_noise
 
 # Shares of the subject, for the reading and for the bound. More are steadier, but hold more signal.
-FAINTEST_SHARE, DARKEST_SHARE = 0.05, 0.02
+FAINTEST_SHARES = 0.05, 0.02
 _SIGMA_DOUBT, _SHORT_SERIES = 0.1, 7  # σ² may be too high by the first, plus (this / volumes)²
 _SCORE = 1.5  # standard errors of sampling that make one doubt
 _LEAST_DOUBT = 0.03  # of a reading: N is not quite the same all over an image
@@ -112,29 +111,24 @@ def weigh(tissue: Reading | None, background: Reading | None) -> Coils:
 
 
 def count_coils(read: Callable[[float], tuple[Reading | None, Reading | None]]) -> Coils:
-    """``read(N)`` gives the tissue's and the background's reading, with the σ that N implies.
+    """The N that the tissue and the background give back, when ``read`` with the σ that N implies.
 
     Near the floor a higher N implies a higher σ, which raises the reading in turn. The stronger
-    that feedback, the less the tissue can tell.
+    that feedback, the less the tissue can tell. So N is sought from below.
     """
     first, background = read(1)
     found = weigh(first, background)
-    if first is None:
-        return found
-    before, was = 1.0, found.count - 1
-    guess = min(max(first.value, found.count), MOST_COILS)
+    before, was, guess = 1.0, found.count - 1, found.count
     for _ in range(_MOST_TRIES if guess > 1 + _LEAST_DOUBT else 0):
         tissue, background = read(guess)
-        assert tissue is not None
-        feedback = np.clip((tissue.value - first.value) / (guess - 1), 0, _MOST_FEEDBACK)
-        found = weigh(replace(tissue, doubt=tissue.doubt / (1 - feedback)), background)
-        miss = found.count - guess
-        if found.count <= 1 or abs(miss) < 0.005 * guess:
+        if tissue and first:
+            feedback = np.clip((tissue.value - first.value) / (guess - 0.99), 0, _MOST_FEEDBACK)
+            tissue = replace(tissue, doubt=tissue.doubt / (1 - feedback))
+        found = weigh(tissue, background)
+        if abs(miss := found.count - guess) < 0.005 * guess:
             break
-        # The next guess is where the last two misses point to zero: the secant rule.
-        stride = np.clip((guess - before) / (was - miss or 1e-9), 0.3, 1.5)
-        before, was = guess, miss
-        guess = float(np.clip(guess + stride * miss, 1 + _LEAST_DOUBT / 2, MOST_COILS))
+        stride = np.clip((guess - before) / (was - miss or 1e-9), 0.3, 1.5)  # the secant rule
+        before, was, guess = guess, miss, float(np.clip(guess + stride * miss, 1, MOST_COILS))
     return found
 
 
@@ -151,11 +145,3 @@ def averages_from_levels(levels: np.ndarray, factors: np.ndarray) -> np.ndarray:
         logs = 2 * np.log(np.clip(ratio, 1, factors.max() / factor))
         averages[factors == factor] = np.exp(logs * belief(logs, 0.1, 0.3))
     return averages.clip(max=MOST_COILS).round(2)
-
-
-def floor_levels(counts: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """(V,) the floor's mean from each group's own count. A loud group that stays clear of its
-    floor shows too few, but it has at least what averaging leaves unexplained of the others'."""
-    levels = np.array([noise_floor(count) for count in counts])
-    least = (levels * factors).max() / factors.max()
-    return np.maximum(levels, least)

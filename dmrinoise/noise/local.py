@@ -40,9 +40,7 @@ _STEPS, _NUDGE = 6, 0.05  # the nudge gives the derivative
 _LEAST_RESPONSE = 0.02  # of log spread to log σ: even a patch at the floor has some weight
 _DAMPING = 0.3  # a step is no longer than this response would make it
 _BELOW_SPREAD, _ABOVE_FLOOR = 0.1, 0.03  # how far scatter may take σ beyond what is possible
-_AT_FLOOR = (
-    1.15  # a patch of background holds nothing if its ξ is below this many times the floor's
-)
+_EMPTY = 1.15  # a patch of background holds nothing if its ξ is below this many times the floor's
 _UNDER_FLOOR = 0.95  # of the floor: how far noise takes fitted levels below it
 
 
@@ -100,7 +98,9 @@ class _GroupFit:
     variance: np.ndarray  # (B,) of the noise
     rows: np.ndarray  # (B, voxels) share of each voxel's noise that is left in the residual
     columns: np.ndarray  # (B, volumes) the same for each volume
-    crowding: np.ndarray  # (B, 2) the signal's share of the components, and ``Split.shortfall``
+    crowding: (
+        np.ndarray
+    )  # (B, 2) the signal's share of the components, and the spectrum's shortfall
 
 
 @dataclass
@@ -112,22 +112,10 @@ class Spreads:
     levels: np.ndarray  # (P, bins) share of the residual by spread / fitted level
     crowding: np.ndarray  # (P, 2) as in ``_GroupFit``
 
-    def variance_factor(self, sigma: np.ndarray, coils: float, job: Job) -> np.ndarray:
+    def variance_factor(self, sigma: np.ndarray, coils: float) -> np.ndarray:
         """The mean ξ of each patch's residual, if its noise level were ``sigma``."""
         curve, ratios = variance_by_mean(coils), (self.spread / sigma).astype(np.float32)
-
-        def factors(some: slice) -> np.ndarray:
-            return _mean_factors(self.levels[some], ratios[some], curve.floor, curve.table)
-
-        step = -(-len(ratios) // job.threads)  # each patch's result is its own
-        parts = (slice(first, first + step) for first in range(0, len(ratios), step))
-        return np.concatenate(job.map(factors, parts))
-
-    def is_empty(self, coils: float, background: np.ndarray, job: Job) -> np.ndarray:
-        """Which of the patches that lie in the ``background`` are at the floor in every volume."""
-        at_floor = float(magnitude_variance(0, coils))
-        factor = self.variance_factor(self.spread / at_floor**0.5, coils, job)
-        return background & (factor < _AT_FLOOR * at_floor)
+        return _mean_factors(self.levels, ratios, curve.floor, curve.table)
 
 
 class LocalNoise:
@@ -183,8 +171,8 @@ class LocalNoise:
         The eigenvalues' law assumes equal noise in all volumes, and the floor upsets that where
         only some are near it. Those patches are scaled to equal noise and decomposed again.
         """
-        uneven = spreads.variance_factor(sigma, coils, self._job) < _CLEAR_OF_FLOOR
-        chosen = np.flatnonzero(uneven & ~spreads.is_empty(coils, background, self._job))
+        uneven = spreads.variance_factor(sigma, coils) < _CLEAR_OF_FLOOR
+        chosen = np.flatnonzero(uneven & ~background)
         if not len(chosen):
             return sigma
         better = deepcopy(spreads)
@@ -246,7 +234,7 @@ class LocalNoise:
         return _GroupFit(scores @ axes, variance, rows, columns.clip(1e-6), crowding)
 
     def fit(self, spreads: Spreads, coils: float, background: np.ndarray) -> np.ndarray:
-        """Each patch's σ, smoothed. ``background`` marks the patches that hold no signal.
+        """Each patch's σ, smoothed. ``background`` marks those that may hold no signal.
 
         At the floor a higher σ and a lower signal give the same spread, so other patches count
         by how much their spread responds to σ.
@@ -257,10 +245,10 @@ class LocalNoise:
             return np.exp(log_sigma)
         at_floor = float(magnitude_variance(0, coils))
         highest = measured - np.log(at_floor) / 2
-        empty = spreads.is_empty(coils, background, self._job)
+        empty = background & (spreads.variance_factor(np.exp(highest), coils) < _EMPTY * at_floor)
         for _ in range(_STEPS):
             factor, above = (
-                np.where(empty, at_floor, spreads.variance_factor(sigma, coils, self._job))
+                np.where(empty, at_floor, spreads.variance_factor(sigma, coils))
                 for sigma in (np.exp(log_sigma), np.exp(log_sigma + _NUDGE))
             )
             response = (1 + np.log(above / factor) / (2 * _NUDGE)).clip(_LEAST_RESPONSE, 1)

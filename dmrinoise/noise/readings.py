@@ -5,12 +5,11 @@ The patches' spectra are read in ``local.py``, and the background is found in ``
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
-from scipy import special
 
 from dmrinoise.core.dct import cosines
 from dmrinoise.core.patches import Patches, Size, gather
@@ -21,7 +20,7 @@ from dmrinoise.noise.correlation import axis_covariances
 _FINEST = 0.55  # of the highest frequency, summed over the axes: a third of the coefficients
 _MOST_COEFFICIENTS = 1_000_000  # over all patches and volumes; more only take longer
 _LEAST_VARIANCE = 0.05  # zero-filling leaves some frequencies no noise at all
-_NEIGHBOURHOOD = 0.6  # voxels. Neighbours steady the choice of a voxel; far ones are other tissue
+_NEARBY = 0.6  # voxels. Neighbours steady the choice of a voxel; far ones are other tissue
 _MOST_VOLUMES = 64  # of one kind that are read; more only take longer
 _FEWEST_VOXELS = 100  # or a fifth of the subject: with six volumes they give a variance to 7%
 
@@ -85,13 +84,6 @@ def finest_detail(series: np.ndarray, region: np.ndarray, size: Size) -> Detail:
     return Detail(size, voxels, spectra[:, is_fine], coarse, basis[is_fine])
 
 
-def weakest_power(rows: np.ndarray) -> np.ndarray:
-    """(patches,) the mean square of the weaker half of the components of (patches, n, V)."""
-    values = np.linalg.eigvalsh(rows.transpose(0, 2, 1) @ rows)
-    kept = min(rows.shape[1:])
-    return values[:, -kept:][:, : max(kept // 2, 1)].mean(1).clip(0)
-
-
 class Repeats:
     """Volumes of like contrast, in which to seek the subject's faintest or quietest voxels.
 
@@ -100,52 +92,23 @@ class Repeats:
     """
 
     def __init__(self, series: np.ndarray, subject: np.ndarray, volumes: np.ndarray) -> None:
-        pairs = np.sort(volumes)[: min(len(volumes) // 2 * 2, _MOST_VOLUMES)]
-        self._series, self._subject, self._halves = series, subject, pairs.reshape(-1, 2).T
-        self._voxels = sample_voxels(subject, len(pairs))
-        self._rows = rows_at(series, self._voxels)[:, self._halves].transpose(1, 0, 2)
+        halves = np.sort(volumes)[: min(len(volumes) // 2 * 2, _MOST_VOLUMES)].reshape(-1, 2).T
+        self._voxels, inside = sample_voxels(subject, halves.size), np.flatnonzero(subject)
+        self._rows = rows_at(series, self._voxels)[:, halves].transpose(1, 0, 2)
+        self._series, self._subject, self._at = series, subject, (inside[:, None], halves[:, None])
+        self.own_levels = self._rows.mean(2)
 
-    def _nearby(self, figure: Callable[..., np.ndarray]) -> list[np.ndarray]:
-        """For each half, a figure of its volumes, as a mean over each voxel's neighbourhood."""
-        image, nearby = np.zeros(self._subject.shape, np.float32), []
+    def nearby(self, figure: Callable[..., np.ndarray]) -> np.ndarray:
+        """(2, voxels) a figure of each half's volumes, as a mean over a voxel's neighbourhood."""
+        images = np.zeros((2, *self._subject.shape), np.float32)
         rows = self._series.reshape(-1, self._series.shape[-1])
-        for half in self._halves:
-            image[self._subject] = figure(
-                rows[np.flatnonzero(self._subject)[:, None], half], 1, float
-            )
-            nearby.append(local_mean(image, self._subject, _NEIGHBOURHOOD).take(self._voxels))
-        return nearby
+        images[:, self._subject] = [figure(rows[self._at[0], v], 1, float) for v in self._at[1]]
+        return np.array([local_mean(i, self._subject, _NEARBY).take(self._voxels) for i in images])
 
-    @cached_property
-    def _levels(self) -> list[np.ndarray]:
-        return self._nearby(np.mean)
-
-    @cached_property
-    def _spreads(self) -> list[np.ndarray]:
-        return self._nearby(np.std)
-
-    def _lowest(self, figures: Iterable[np.ndarray], sigma: np.ndarray, share: float) -> np.ndarray:
-        there, rows = sigma.take(self._voxels), []
+    def lowest(self, figures: np.ndarray, sigma: np.ndarray, share: float) -> np.ndarray:
+        """(voxels, half of the volumes) in units of σ, where ``figures`` over σ are lowest."""
+        there = sigma.take(self._voxels)
         count = max(int(share * len(there)), min(_FEWEST_VOXELS, len(there) // 5 + 1))
-        for figure, other_half in zip(figures, self._rows[::-1], strict=True):
-            chosen = np.argpartition(figure / there, count - 1)[:count]
-            rows.append(other_half[chosen] / there[chosen, None])
-        return np.vstack(rows)
-
-    def faintest(self, sigma: np.ndarray, share: float) -> np.ndarray:
-        """(voxels, half of the volumes) in units of σ: the faintest neighbourhoods."""
-        return self._lowest(self._levels, sigma, share)
-
-    def darkest(self, sigma: np.ndarray, share: float) -> np.ndarray:
-        """The same for the faintest single voxels."""
-        return self._lowest(self._rows.mean(2), sigma, share)
-
-    def quietest(self, sigma: np.ndarray, share: float) -> np.ndarray:
-        """The same for the neighbourhoods that vary least, as isotropic ones do."""
-        return self._lowest(self._spreads, sigma, share)
-
-
-def typical_variance(rows: np.ndarray) -> float:
-    """The variance within rows of Gaussian values, in a way that a few rough rows do not move."""
-    count = rows.shape[1]
-    return float(np.median(rows.var(1)) * count / special.chdtri(count - 1, 0.5))
+        first, second = np.argpartition(figures / there, count - 1)[:, :count]
+        rows = np.vstack([self._rows[1, first], self._rows[0, second]])
+        return rows / there[np.r_[first, second], None]

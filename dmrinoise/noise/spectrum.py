@@ -6,22 +6,12 @@ A patch is a matrix with a row for each voxel and a column for each volume.
 from __future__ import annotations
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 # The table of the Marchenko-Pastur median: its aspect ratios, and the points of each integral.
 _RATIOS, _POINTS = 65, 1024
 _TOO_FEW_ROWS = 2  # left for the noise, to set one more component aside as signal
-
-
-class Split(NamedTuple):
-    """For each patch: the signal's rank, the noise's variance, and how far the smallest eigenvalue
-    falls short of that noise's, as a logarithm. Anatomy's eigenvalues keep falling; noise's end."""
-
-    rank: np.ndarray
-    variance: np.ndarray
-    shortfall: np.ndarray
 
 
 def _smallest_of_noise(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -73,12 +63,14 @@ def split_spectrum(
     independent: float,
     inflation: float,
     rule: str,
-) -> Split:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The signal's rank and the noise's variance, from centred patches' descending eigenvalues.
 
+    Third comes how far the smallest eigenvalue falls short of that noise's, as a logarithm.
+
     The rank is the first at which the next eigenvalue is no more than the rest would give as
-    noise. The smallest eigenvalue plays no part, so a dependent volume does no harm. Correlated
-    noise has a higher edge, and loses more of its energy to the mean and to smooth components.
+    noise. The smallest eigenvalue has no part in that, so a dependent volume does no harm.
+    Correlated noise has a higher edge, and loses more to the mean and to smooth components.
 
     rule: "mean" or "median", of the eigenvalues that are left.
     values: (patches, components). columns: the volumes. voxels: (patches,) those that hold data.
@@ -96,9 +88,7 @@ def split_spectrum(
     variance = by_rank(values.astype(np.float64), columns_left, rows, independent)
     is_noise = values <= variance * _noise_edge(columns_left, rows, independent)
     chosen = np.argmax(is_noise | last, axis=1)
-    at = np.arange(len(values)), chosen
-    expected = variance[at] * _smallest_of_noise(columns_left[chosen] / independent, rows[at])
-    shortfall = np.log(expected.clip(1e-30) / values[:, -1].clip(1e-30)).clip(-1, 1)
-    return Split(
-        chosen, variance[at], shortfall * (rows[at] > 2 * columns_left[chosen] / independent)
-    )
+    found, rows = (each[np.arange(len(values)), chosen] for each in (variance, rows))
+    left = columns_left[chosen] / independent
+    ratio = (found * _smallest_of_noise(left, rows)).clip(1e-30) / values[:, -1].clip(1e-30)
+    return chosen, found, np.log(ratio).clip(-1, 1) * (rows > 2 * left)
