@@ -48,7 +48,6 @@ RULES = {
     "A second pass near the floor": patch.object(
         local.LocalNoise, "refine", lambda self, spreads, first, *_: first
     ),
-    "Patches of background are at the floor": patch.object(local, "_EMPTY", 0),
     "σ's bound from the finest detail": gives(sigma, "detail_bound", np.inf),
     "… from the scatter of a shell": gives(sigma, "scatter_bound", np.inf),
     "… from the correlation across slices": gives(sigma, "correlation_bound", np.inf),

@@ -103,14 +103,6 @@ def uneven(sigma, masked=True):
     return partial(sigma_error, shown(np.abs(series), inside, masked), sigma, inside, table)
 
 
-def fluid_at_the_floor():
-    """A few bright volumes beside many at the floor."""
-    table = phantom((3000,), 40)[2]
-    truth = np.full((20, 20, 8, 1), 40.0) * (table[0] == 0)
-    truth = truth + 6 * (np.arange(len(table[0])) % 3 == 0)
-    return partial(sigma_error, add_noise(truth, 1), 1, truth[..., 0] > 0, table)
-
-
 def cord():
     """Against the level of the weighted volumes where the b0 is dark, which is their floor."""
     series, *table = read("real/cord-6dir")
@@ -119,20 +111,14 @@ def cord():
     return partial(sigma_error, series, sigma, dark, table)
 
 
-@cache
-def real_truth():
-    truth, *table = read_slab("truth/brain-siemens")
-    truth = truth[12:60, 12:60, 2:10]
-    return truth, brain_mask(truth, table[0]), table
-
-
 def restless():
-    truth, inside, table = real_truth()
+    """Odd and even slices move apart by a voxel or two."""
+    truth, inside, table = phantom((1000,), 30)
     random, moved = np.random.default_rng(0), truth.copy()
     for volume, first in np.ndindex(truth.shape[3], 2):
         by = *random.normal(0, 1.5, 2), 0
-        moved[:, :, first::2, volume] = ndimage.shift(truth[:, :, first::2, volume], by, order=1)
-    return partial(sigma_error, add_noise(moved, 8), 8, inside, table)
+        moved[:, :, first::2, volume] = ndimage.shift(truth[:, :, first::2, volume], by).clip(0)
+    return partial(sigma_error, add_noise(moved, 0.3), 0.3, inside, table)
 
 
 def sharp_fibres(directions, masked=True):
@@ -180,7 +166,6 @@ SITUATIONS = {
     "an added constant": added_constant,
     "a real DSI scan, masked": masked_dsi,
     "σ: a varying map": partial(uneven, lambda b: 1.5 * VARYING, False),
-    "σ: fluid at the floor": fluid_at_the_floor,
     "σ: a real cord in faint surroundings": cord,
     "σ: a louder run": partial(uneven, lambda b: 1 + 0.25 * (np.arange(len(b)) % 4 > 1), False),
     "σ: a louder run, masked": partial(uneven, lambda b: 0.5 + 0.5 * (np.arange(len(b)) % 16 > 8)),

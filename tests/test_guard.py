@@ -17,6 +17,7 @@ from dmrinoise.methods.lopdwi import LopDwi
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.transform import Transform
 from dmrinoise.methods.xqnlm import XqNlm
+from dmrinoise.noise.noise_scan import measure_noise_scan
 from tests.heads import (
     HEAD,
     ONE_SHELL,
@@ -52,7 +53,7 @@ def test_a_sound_run_passes_although_its_floor_goes(method, coils):
     done = run(raw, TWO_SHELLS, method, estimator="piesno")
     assert (done.verdict, done.said) == ("passed", "")
     assert [len(each.volumes) for each in done.comparisons] == [2, 10, 10]
-    bright = raw.mean(-1) > np.quantile(raw.mean(-1), 0.85)
+    bright = HEAD & (raw.mean(-1) > np.quantile(raw.mean(-1)[HEAD], 0.3))
     for each in done.comparisons:
         level = TRUTH[bright][:, each.volumes].mean() / raw[bright][:, each.volumes].mean()
         assert each.level == pytest.approx(level, abs=0.02)
@@ -95,10 +96,46 @@ def test_a_floor_that_would_be_most_of_the_b0_is_not_believed(monkeypatch):
     assert done.result.mean() == pytest.approx(raw.mean(), rel=0.01)
 
 
+@pytest.mark.parametrize("form", [np.asarray, stripped])
+def test_a_floor_above_the_faintest_tissue_is_seen_though_bright_tissue_fits(monkeypatch, form):
+    misread(monkeypatch, coils=7)
+    done = run(form(noisy(TRUTH, 30, coils=4)), TWO_SHELLS)
+    assert done.verdict == "fell back" and "higher noise floor than the faintest" in done.said
+
+
+def test_one_groups_wrong_floor_is_seen_though_its_tissue_is_far_above_it():
+    weighted = np.mean([noisy(TRUTH, 60, seed=seed) for seed in range(8)], 0)
+    raw = np.where(TWO_SHELLS.is_b0, noisy(TRUTH, 60, seed=9), weighted)
+    groups = run(raw, TWO_SHELLS).noise.volume_groups
+    alike = tuple(replace(group, averages=groups[1].averages) for group in groups)
+    done = run(raw, TWO_SHELLS, sigma=21, coils=1, volume_groups=alike)
+    assert [bool(each.fault) for each in done.comparisons] == [True, False, False]
+
+
+def test_a_discarded_attempt_leaves_no_warning(monkeypatch):
+    describe = pipeline.describe_noise
+
+    def wrongly(scan, options, job):
+        if options.coils is not None:
+            return describe(scan, options, job)
+        job.warn("Of the first attempt.")
+        return replace(describe(scan, options, job), coils=128)
+
+    monkeypatch.setattr(pipeline, "describe_noise", wrongly)
+    done = run(RAW, TWO_SHELLS)
+    assert done.verdict == "fell back" and "first attempt" not in done.said
+
+
+def test_a_noise_scan_that_spoils_the_result_is_obeyed_and_named():
+    done = run(RAW, TWO_SHELLS, noise_scan=measure_noise_scan(noisy(0 * TRUTH, coils=3)))
+    assert (done.verdict, done.noise.estimator) == ("warned", "noise scan")
+    assert "without --noise-scan" in done.said
+
+
 @pytest.mark.parametrize("factor", [0.8, np.nan])
 def test_a_fault_that_no_model_and_no_option_explains_is_refused(monkeypatch, factor):
     monkeypatch.setattr(Spoiler, "flags", [])
-    with pytest.raises(InputError, match="not kept: bright tissue in volume 2 and 9 like it"):
+    with pytest.raises(InputError, match="not kept: the tissue in volume 2 and 9 like it"):
         run(RAW, TWO_SHELLS, Spoiler(factor=factor))
 
 

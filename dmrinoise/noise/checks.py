@@ -148,6 +148,7 @@ def warn_of(scan: Scan, noise: Noise, signs: Signs, job: Job) -> None:
 
 def warn_of_given_sigma(given: np.ndarray, own: np.ndarray, share: float, scan: Scan) -> None:
     """``share`` is the factor by which the scan's own map was lowered; it may be too low by it."""
+    share = min(share, scan.subject.sum() / 50)  # a few voxels cannot show their own σ
     ours, theirs = np.median(own[scan.subject]), np.median(given[scan.subject])
     if not _FAR_BELOW * share < ours / theirs < _FAR_ABOVE / share:
         effect = "Signal was removed as noise" if ours < theirs else "Much of the noise is left"

@@ -45,28 +45,29 @@ def _divided(series: np.ndarray, by: np.ndarray, job: Job) -> Iterator[None]:
     job.map(lambda x: np.multiply(series[x], by[x], out=series[x]), planes)
 
 
-def _background(scan: Scan, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The background and its finest detail (samples, V). One that was painted in has none."""
-    # A background that is a third as bright as the b0 counts as subject, and leaves no room.
-    occupied = scan.subject if scan.subject.sum() < 0.9 * scan.usable.sum() else scan.bright
-    found = find_background(scan.data, scan.complete, occupied, levels, scan.job)
-    flattest = min((2, 1, 0), key=found.shape.__getitem__)
-    square = tuple(min(1 + (axis != flattest), n) for axis, n in enumerate(found.shape))
-    rows = readings.finest_detail(scan.data, found, square).fine.reshape(-1, len(levels))
-    has_noise = len(rows) > 1 and (np.abs(rows) > 1e-6 * np.abs(levels)).mean(0).min() > 0.2
-    return found & has_noise, rows
+def _detail_in(scan: Scan, region: np.ndarray) -> np.ndarray:
+    """(samples, V) the finest detail of squares within the slices; none if it was painted in."""
+    flattest = min((2, 1, 0), key=region.shape.__getitem__)
+    square = tuple(min(1 + (axis != flattest), n) for axis, n in enumerate(region.shape))
+    rows = readings.finest_detail(scan.data, region, square).fine.reshape(-1, len(scan.levels))
+    has_noise = len(rows) > 1 and (np.abs(rows) > 1e-6 * np.abs(scan.levels)).mean(0).min() > 0.2
+    return rows if has_noise else rows[:0]
 
 
 def _volume_factors(scan: Scan, detail: readings.Detail) -> tuple[np.ndarray, np.ndarray]:
     """(V,) each volume's relative σ, and the background, which shows it best."""
-    background, rows = _background(scan, scan.levels)
-    if background.any():
-        return factors.factors_in_background(rows), background
-    found = factors.factors_in_tissue(detail, scan.bands, scan.levels)
-    if (found != 1).any():  # a louder run is brighter in the background too, which hides that
-        with _divided(scan.data, found, scan.job):
-            background, rows = _background(scan, scan.levels / found)
-    return factors.factors_in_background(rows * found) if background.any() else found, background
+    # A background that is a third as bright as the b0 counts as subject, and leaves no room.
+    occupied = scan.subject if scan.subject.sum() < 0.9 * scan.usable.sum() else scan.bright
+    found = find_background(scan.data, scan.complete, occupied, scan.levels, scan.job)
+    if not found.any() and len(rows := _detail_in(scan, scan.complete & ~occupied)):
+        # A louder volume is brighter in the background too, which then looks like tissue.
+        trial = factors.factors_in_background(rows)
+        if (trial != 1).any() and has_contrast(levels := scan.levels / trial):
+            with _divided(scan.data, trial, scan.job):
+                found = find_background(scan.data, scan.complete, occupied, levels, scan.job)
+    if len(rows := _detail_in(scan, found)):
+        return factors.factors_in_background(rows), found
+    return factors.factors_in_tissue(detail, scan.bands, scan.levels), found & False
 
 
 def _slice_steps(scan: Scan, order: np.ndarray) -> Steps:
@@ -94,6 +95,8 @@ def _count_coils(evidence: sigma.Evidence, among: np.ndarray) -> Coils:
     figures = (faint.nearby(np.mean), faint.own_levels) if faint else ()
     voxels = sample_voxels(evidence.background & (single.sum() > 1), len(roots))
 
+    size = evidence.background.sum() / scan.subject.sum()
+
     def read(coils: float) -> tuple[floor.Reading | None, floor.Reading | None]:
         found, tissue, background = sigma.from_patches(evidence, coils, False)[0], None, None
         if faint:
@@ -102,7 +105,9 @@ def _count_coils(evidence: sigma.Evidence, among: np.ndarray) -> Coils:
             tissue = floor.read_tissue(faintest, darkest, min(len(roots), len(faintest)))
         if len(voxels):
             carried = weighted_blur(found, scan.subject * 1.0, _BESIDE).take(voxels)[:, None]
-            background = floor.read_background(rows_at(scan.data, voxels)[:, single] / carried)
+            background = floor.read_background(
+                rows_at(scan.data, voxels)[:, single] / carried, size
+            )
         return tissue, background
 
     return floor.count_coils(read)
@@ -125,7 +130,8 @@ def _signs(scan: Scan, evidence: sigma.Evidence) -> checks.Signs:
     rows = sample_rows(scan.data, evidence.background)
     if negatives <= _SIGNED * scan.valid.sum() * len(scan.levels):
         return "raised" if readings.shape_of_noise(rows) > MOST_COILS else "magnitudes"
-    if not rows.size or np.median(rows.std(1)) < _RINGING * np.abs(evidence.detail.fine).mean():
+    fine = np.abs(evidence.detail.fine)
+    if not rows.size or np.median(rows.std(1)) * fine.size < _RINGING * fine.sum():
         return "negative"
     return "centred" if rows.mean() < _CENTRED * rows.std() else "magnitudes"
 

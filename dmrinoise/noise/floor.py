@@ -17,10 +17,11 @@ from dmrinoise.noise.model import FEWEST_COILS, MOST_COILS
 from dmrinoise.noise.readings import lopsidedness, shape_of_noise
 
 # Shares of the subject, for the reading and for the bound. More are steadier, but hold more signal.
-FAINTEST_SHARES = 0.05, 0.02
+FAINTEST_SHARES = 0.05, 0.03
 _SIGMA_DOUBT, _SHORT_SERIES = 0.1, 7  # σ² may be too high by the first, plus (this / volumes)²
 _SCORE = 1.5  # standard errors of sampling that make one doubt
 _LEAST_DOUBT = 0.03  # of a reading: N is not quite the same all over an image
+_AMPLE = 0.05, 0.25  # a background fades in with its size, so that a crop makes no jump
 _PURE_NOISE = 0.7  # of the background, the darker part. The rest may hold fat or ghosts
 _STEADY_SIGNAL = 0.2  # channels that a trace of fat adds to both its shape and its level
 _PER_SKEW = 4.0  # eight channels correlated by 0.1 have 9% more skew, and a shape 37% too high
@@ -54,22 +55,23 @@ class Coils:
 
 
 def read_tissue(rows: np.ndarray, darkest: np.ndarray, volumes: int) -> Reading:
-    """From the faintest and the darkest voxels (rows) in units of σ, of a series so long."""
+    """From the faintest and the darkest voxels (rows, in that order) in units of σ, of a series so long."""
     power = rows**2 / 2
     means, variances = power.mean(1), power.var(1, ddof=1)
     level, variance = means.mean(), variances.mean()
     value = min(2 * level - variance, level)  # correlated channels vary less, and read too high
+    bound = np.average((darkest**2).mean(1) / 2, weights=np.arange(len(darkest), 0, -1))
     # With σ² lower by this share, the reading would fall by so much.
     excess = _SIGMA_DOUBT + (_SHORT_SERIES / volumes) ** 2
     from_sigma = max(variance, level) * (2 * excess + excess**2) - 2 * excess * level
     from_chance = _SCORE * np.std(2 * means - variances) / len(means) ** 0.5
     doubt = np.linalg.norm([from_sigma, from_chance, _LEAST_DOUBT * level])
     # Anisotropy and pulsation only add variance, so a reading below 1 says no more than 1 does.
-    return Reading(max(value, 1), float(doubt), 1, np.mean(darkest**2) / 2 + _BOUND_DOUBT)
+    return Reading(max(value, 1), float(doubt), 1, bound + _BOUND_DOUBT)
 
 
-def read_background(rows: np.ndarray) -> Reading:
-    """From the background, in units of the σ of the nearest tissue.
+def read_background(rows: np.ndarray, size: float) -> Reading:
+    """From the background, in units of the σ of the nearest tissue. ``size`` is in subjects.
 
     Its shape gives N for independent channels on an untouched grid, and too much otherwise. Either
     of two things bears it out: a level that is as high, or a skew like that of so many channels.
@@ -85,7 +87,7 @@ def read_background(rows: np.ndarray) -> Reading:
     # What the skew's own scatter explains is no sign of correlation.
     too_high = min(gap + _STEADY_SIGNAL, _PER_SKEW * shape * max(abs(skew - 1) - error, 0))
     doubt = float(np.hypot(doubt, _LEAST_DOUBT))
-    return Reading(shape, doubt, too_high / doubt)
+    return Reading(shape, doubt / float(belief(size, *_AMPLE) + 1e-3), too_high / doubt)
 
 
 def weigh(tissue: Reading | None, background: Reading | None) -> Coils:

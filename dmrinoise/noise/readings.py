@@ -22,7 +22,7 @@ _MOST_COEFFICIENTS = 1_000_000  # over all patches and volumes; more only take l
 _LEAST_VARIANCE = 0.05  # zero-filling leaves some frequencies no noise at all
 _NEARBY = 0.6  # voxels. Neighbours steady the choice of a voxel; far ones are other tissue
 _MOST_VOLUMES = 64  # of one kind that are read; more only take longer
-_FEWEST_VOXELS = 100  # or a fifth of the subject: with six volumes they give a variance to 7%
+_FEWEST_VOXELS = 150  # or a fifth of the subject: with six volumes they give a variance to 6%
 
 
 def shape_of_noise(rows: np.ndarray) -> float:
@@ -106,9 +106,12 @@ class Repeats:
         return np.array([local_mean(i, self._subject, _NEARBY).take(self._voxels) for i in images])
 
     def lowest(self, figures: np.ndarray, sigma: np.ndarray, share: float) -> np.ndarray:
-        """(voxels, half of the volumes) in units of σ, where ``figures`` over σ are lowest."""
+        """(voxels, half of the volumes) in units of σ, where ``figures`` over σ are lowest, first."""
         there = sigma.take(self._voxels)
         count = max(int(share * len(there)), min(_FEWEST_VOXELS, len(there) // 5 + 1))
-        first, second = np.argpartition(figures / there, count - 1)[:, :count]
-        rows = np.vstack([self._rows[1, first], self._rows[0, second]])
-        return rows / there[np.r_[first, second], None]
+        first, second = np.argsort(figures / there, kind="stable")[:, :count]
+        rows = (
+            self._rows[1, first] / there[first, None],
+            self._rows[0, second] / there[second, None],
+        )
+        return np.stack(rows, 1).reshape(2 * count, -1)

@@ -15,7 +15,7 @@ from scipy import special
 from dmrinoise.core.samples import sample_rows
 from dmrinoise.core.scan import Scan
 from dmrinoise.errors import InputError
-from dmrinoise.noise.background import piesno
+from dmrinoise.noise.background import has_contrast, piesno
 from dmrinoise.noise.belief import belief
 from dmrinoise.noise.chi import variance_at_mean
 from dmrinoise.noise.local import LocalNoise, Spreads
@@ -82,7 +82,7 @@ def detail_bound(evidence: Evidence, sigma: np.ndarray, coils: float) -> float:
     if len(voxels) < _FEWEST_PATCHES or not evidence.detail.fine.size:
         return np.inf
     there, rows = sigma.take(voxels[:, 0]), evidence.scan.data.reshape(sigma.size, -1)
-    levels = rows[voxels[:, ::8, None], volumes].mean(1) / np.sqrt(evidence.averages[volumes])
+    levels = rows[voxels[:, ::3, None], volumes].mean(1) / np.sqrt(evidence.averages[volumes])
     expected = there * np.sqrt(variance_at_mean(levels / there[:, None], coils).mean(1))
     return float(np.quantile(evidence.weakest_detail / expected, _QUIETEST))
 
@@ -94,7 +94,7 @@ def scatter_bound(evidence: Evidence, sigma: np.ndarray, coils: float) -> float:
     rows = evidence.shell.lowest(evidence.spreads_in_shell, sigma, _QUIETEST)
     # The median ignores the voxels that hold some anatomy after all.
     variance = np.median(rows.var(1)) * rows.shape[1] / special.chdtri(rows.shape[1] - 1, 0.5)
-    return float(variance / variance_at_mean(rows.mean(1), coils).mean()) ** 0.5
+    return float(variance / np.median(variance_at_mean(rows.mean(1), coils))) ** 0.5
 
 
 def correlation_bound(evidence: Evidence, sigma: np.ndarray, coils: float) -> float:
@@ -126,18 +126,20 @@ def from_patches(
     Anatomy only adds to every reading of σ, so the map is lowered to the least of the bounds.
     """
     local, spreads = evidence.patches
-    background = local.share_of(evidence.background) > 0.5
-    values = local.fit(spreads, coils, background)
+    values = local.fit(spreads, coils)
     if coils and refined:
-        values = local.refine(spreads, values, coils, background)
+        values = local.refine(spreads, values, coils, local.share_of(evidence.background) > 0.5)
     sigma = local.to_map(values)
     bounds = detail_bound, scatter_bound, correlation_bound, background_bound
     excess = -np.log(np.clip(min(bound(evidence, sigma, coils) for bound in bounds), 1e-6, 1))
     scatter = _BOUND_SCATTER + _PER_VOLUME * max(len(evidence.order) - _TENSOR, 0)
     believed = _CAUTION * excess * belief(excess, scatter, 2 * scatter)
+    believed *= has_contrast(evidence.scan.levels)  # plain repeats fill only one component
     if (share := float(np.exp(-max(believed, spilled_anatomy(evidence))))) < 1:
         # The more anatomy the map holds, the less its shape is the noise's.
         typical = np.median(sigma[evidence.scan.subject])
+        if evidence.background.any():  # scanners dim the background, and never the tissue
+            share = float(np.clip(from_background(evidence, coils)[0].flat[0] / typical, share, 1))
         sigma = np.float32(share) * typical * (sigma / typical) ** np.float32(share**0.5)
     return sigma, share
 

@@ -41,20 +41,43 @@ def test_the_right_sigma_passes_even_where_tissue_is_at_the_floor(true):
         assert "--sigma" not in measure(noisy(TRUTH, true), TWO_SHELLS, sigma=factor * true)[1]
 
 
-RAISED = {
-    "a small offset": RAW + 100,
-    "a large offset": RAW + 1000,
-    "an offset without air": stripped(RAW + 1000),
-    "a lower limit": np.maximum(RAW, 90),
-}
-
-
-@pytest.mark.parametrize("form", RAISED)
-def test_a_raised_background_is_not_the_floor_of_many_coils(form):
-    done = run(RAISED[form], TWO_SHELLS)
+@pytest.mark.parametrize("form", [np.asarray, stripped])
+def test_a_large_constant_is_not_the_floor_of_many_coils(form):
+    raw = form(RAW + 1000)
+    done = run(raw, TWO_SHELLS)
     assert (done.noise.coils, done.verdict) == (1, "passed")
-    assert done.result[HEAD].mean() == pytest.approx(RAISED[form][HEAD].mean(), rel=0.03)
-    assert ("constant was probably added" in done.said) == ("without air" not in form)
+    assert done.result[HEAD].mean() == pytest.approx(raw[HEAD].mean(), rel=0.03)
+    assert ("constant was probably added" in done.said) == (form is np.asarray)
+
+
+@pytest.mark.parametrize("raw", [RAW + 100, np.maximum(RAW, 90)], ids=["added", "a lower limit"])
+def test_a_small_constant_may_go_as_floor_but_takes_no_signal_with_it(raw):
+    """It has the mean, the spread and the skew of a floor of correlated channels."""
+    result = run(raw, TWO_SHELLS).result
+    for shell in TWO_SHELLS.shells:
+        true, found, was = (series[HEAD][:, shell].mean() for series in (TRUTH, result, raw))
+        assert 0.99 * true < found < 1.01 * was
+
+
+@pytest.mark.parametrize("given", [None, 1, 3, 32])
+def test_no_warning_advises_against_giving_a_coil_count(given):
+    faint = noisy(np.broadcast_to(np.where(ONE_SHELL.is_b0, 120, 30), (*HEAD.shape, 20)), 10)
+    said = measure(faint, ONE_SHELL, coils=given)[1]
+    assert ("give it with --coils" in said) == (given is None)
+    assert ("--coils is" in said) == (given in (3, 32))
+    assert "without" not in said
+
+
+def test_the_api_refuses_sigma_with_a_method_as_the_command_does():
+    with pytest.raises(dmrinoise.InputError, match="Give one of them"):
+        dmrinoise.lowrank(RAW, sigma=50, noise_method="median")
+
+
+@pytest.mark.parametrize("shape", [(2, 2, 1), (4, 1, 1), (1, 2, 2)])
+@pytest.mark.filterwarnings("error")
+def test_four_voxels_with_their_sigma_bring_no_word_on_it(shape):
+    voxels = RAW[10:, 10:][: shape[0], : shape[1], : shape[2]]
+    assert "--sigma" not in run(voxels, TWO_SHELLS, sigma=50).said
 
 
 def test_a_few_ghosts_do_not_make_a_true_floor_look_raised():

@@ -2,12 +2,17 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
+from dmrinoise.core.job import Job
+from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.methods.gtv import Gtv
 from dmrinoise.methods.lopdwi import LopDwi
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.xqnlm import XqNlm
+from dmrinoise.noise.dropouts import find_dropouts
 from tests.heads import HEAD, ONE_SHELL, clean, noisy, run
+from tests.synthetic import scan_of
 
 WHOLE = clean(ONE_SHELL)
 LEFT = {(0, 5): 0.5, (4, 9): 0.3, (5, 16): 0.6}  # by slice and volume
@@ -40,3 +45,13 @@ def test_they_are_neither_filled_in_nor_spread(method, axis):
 
 def test_a_sound_scan_has_none():
     assert not run(noisy(WHOLE, 100), ONE_SHELL).dropouts
+
+
+def test_plain_motion_makes_none_and_hides_none():
+    scheme, random = shelled_scheme([1000], 120, 8), np.random.default_rng(0)
+    still = np.moveaxis(clean(scheme), 3, 0)
+    moved = [ndimage.shift(v, random.normal(0, 0.5, 3), order=1, mode="nearest") for v in still]
+    series = noisy(np.stack(moved, -1), 30)
+    series[:, :, 4, 50] *= 0.7
+    found = find_dropouts(scan_of(series, scheme), Job())
+    assert [(drop.axis, drop.slice, drop.volume) for drop in found] == [(2, 4, 50)]

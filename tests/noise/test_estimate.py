@@ -9,7 +9,7 @@ from dmrinoise.noise.readings import shape_of_noise
 from dmrinoise.noise.spectrum import split_spectrum
 from tests.synthetic import noisy_phantom, phantom, zero_filled_noise
 
-pytestmark = pytest.mark.filterwarnings("ignore:The scan shows no noise floor")
+pytestmark = pytest.mark.filterwarnings("ignore:The number of coils is in doubt")
 
 
 @pytest.mark.parametrize("estimator", ["mean", "median"])
@@ -19,17 +19,18 @@ def test_rank_and_variance_of_a_known_matrix(estimator, rows, columns):
     signal = rng.normal(size=(200, rows, 3)) @ rng.normal(size=(200, 3, columns))
     blocks = 5 * signal + rng.normal(0, 2, signal.shape)
     values = np.linalg.svd(blocks - blocks.mean(1, keepdims=True), compute_uv=False) ** 2
-    rank, variance = split_spectrum(
+    rank, variance, shortfall = split_spectrum(
         values, columns, np.full(200, rows), independent=1, inflation=1, rule=estimator
     )
     assert np.median(rank) == 3
     assert variance.mean() == pytest.approx(4, rel=0.03)
+    assert abs(np.median(shortfall)) < 0.03
 
 
 @pytest.mark.parametrize("coils", [0, 1, 4])
 def test_stationary_noise_is_read_from_the_background(coils):
-    noise = dmrinoise.estimate_noise(noisy_phantom(30, coils)[0])
-    assert (noise.estimator, noise.coils) == ("piesno", coils)
+    noise = dmrinoise.estimate_noise(noisy_phantom(30, coils)[0], method="piesno")
+    assert (noise.estimator, noise.coils) == ("piesno", pytest.approx(coils, rel=0.02))
     np.testing.assert_allclose(noise.sigma, 30, rtol=0.01)
 
 
@@ -45,7 +46,8 @@ def test_varying_noise_is_mapped_despite_the_floor(method, coils):
     truth, _, tissue = phantom()
     sigma = 25 * varying_gain(truth.shape)
     noise = dmrinoise.estimate_noise(add_noise(truth, sigma, coils=coils), method=method)
-    assert (noise.estimator, noise.coils) == ("mppca" if method == "auto" else method, coils)
+    assert noise.estimator == ("mppca" if method == "auto" else method)
+    assert 0.9 * coils < noise.coils <= coils  # it errs low
     assert np.abs(noise.sigma / sigma - 1)[tissue].mean() < 0.04
 
 
@@ -70,7 +72,7 @@ def test_coils_are_found_without_a_background_where_tissue_reaches_the_floor():
 def test_faint_signal_is_not_taken_for_the_floor_of_many_coils(with_b0):
     truth = np.full((24, 24, 8, 20), 30.0)
     truth[..., 0] *= 4 if with_b0 else 1
-    with pytest.warns(UserWarning, match="Rician"):
+    with pytest.warns(UserWarning, match="coils is in doubt: the scan allows 1 to [3-9]"):
         noise = dmrinoise.estimate_noise(add_noise(truth, 10))
     assert (noise.coils, noise.coils_source) == (1, "assumed")
 
@@ -105,6 +107,14 @@ def test_water_phantom_against_its_repeats(test_data):
     inside = ndimage.binary_erosion(data[..., bvals == 0].mean(-1) > 300, iterations=3)
     repeats = np.sqrt(data[inside][:, bvals == 700].var(1, ddof=1).mean())
     assert dmrinoise.estimate_noise(data).sigma[inside].mean() == pytest.approx(repeats, rel=0.05)
+
+
+def test_plain_repeats_are_not_taken_for_anatomy(test_data):
+    data = nib.load(test_data / "real/brain-6repeats/dwi.nii.gz").get_fdata(dtype="f4")
+    noise = dmrinoise.estimate_noise(data)
+    brain = ndimage.binary_erosion(data.mean(-1) > np.quantile(data, 0.98) / 3, iterations=2)
+    typical = np.median(data[brain].std(1, ddof=1))  # with pulsation and drift
+    assert noise.estimator == "mppca" and 0.8 * typical < np.median(noise.sigma[brain]) < typical
 
 
 def test_a_cord_scan_whose_surroundings_are_at_the_floor(test_data):

@@ -1,27 +1,34 @@
+import nibabel as nib
 import numpy as np
 import pytest
 
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.methods.xqnlm import XqNlm
-from tests.heads import clean, error, noisy, run, stripped
+from tests.heads import clean, error, measure, noisy, run, stripped, table
 
 SEVEN = shelled_scheme([1000], 6)
+
+
+def error_left(scheme, sigma, form):
+    """The result's error over the input's, and the outcome."""
+    truth = clean(scheme)
+    raw = form(noisy(truth, sigma))
+    done = run(raw, scheme, XqNlm())
+    return error(done.result, truth) / error(raw, truth), done
 
 
 @pytest.mark.parametrize("form", [np.asarray, stripped])
 @pytest.mark.parametrize("sigma", [5, 20, 80])
 @pytest.mark.parametrize("volumes", [2, 4, 7])
 def test_the_result_is_no_worse_than_the_input_or_there_is_none(volumes, sigma, form):
-    scheme = SEVEN.subset(np.arange(volumes))
-    truth = clean(scheme)
-    raw = form(noisy(truth, sigma))
     try:
-        done = run(raw, scheme, XqNlm())
+        left, done = error_left(SEVEN.subset(np.arange(volumes)), sigma, form)
     except InputError as refusal:
-        assert "too few" in str(refusal) and volumes < 7 and form is stripped
+        assert "too few" in str(refusal) and volumes < 5 and form is stripped
         return
-    assert error(done.result, truth) < (1.01 if sigma == 5 else 1) * error(raw, truth)  # SNR 200
+    # At an SNR of 50 or more, this rough head has nothing that a filter could tell from noise.
+    assert left < (0.92 if sigma == 80 else 1.005)
     assert "resampled" not in done.said
 
 
@@ -29,12 +36,22 @@ def test_the_result_is_no_worse_than_the_input_or_there_is_none(volumes, sigma, 
 @pytest.mark.parametrize("sigma", [2, 10, 20])
 @pytest.mark.parametrize("directions", [7, 9, 12, 15])
 def test_sharp_fibres_do_not_pass_for_noise_nor_fluid_for_a_floor(directions, sigma, form):
-    scheme = shelled_scheme([1000], directions)
-    truth = clean(scheme)
-    raw = form(noisy(truth, sigma))
-    done = run(raw, scheme, XqNlm())
-    assert error(done.result, truth) < 1.005 * error(raw, truth)
+    left, done = error_left(shelled_scheme([1000], directions), sigma, form)
+    assert left < (0.98 if sigma == 20 else 1.005)
+    assert 0.5 < done.noise.median_sigma / sigma < 1.5
     assert done.noise.coils == 1
+
+
+@pytest.mark.parametrize("name", ["real/canon-12dir", "more/philips-elition", "real/siemens-b2000"])
+def test_six_directions_of_a_real_brain_give_much_the_sigma_of_all(test_data, name):
+    series = nib.load(test_data / name / "dwi.nii.gz").get_fdata(dtype="f4")
+    series = series[:, :, series.shape[2] // 2 - 4 :][:, :, :8]
+    scheme = table(*(np.loadtxt(test_data / name / f"dwi.{kind}") for kind in ("bval", "bvec")))
+    whole, short = (
+        measure(series[..., :n], scheme.subset(np.arange(n)))[0].median_sigma
+        for n in (len(scheme), 7)
+    )
+    assert 0.65 < short / whole < 1.35
 
 
 def test_one_usable_volume_is_refused():

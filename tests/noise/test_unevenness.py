@@ -98,3 +98,8 @@ def test_a_map_carries_groups_and_steps_to_the_next_command(cli, tmp_path, monke
         assert groups[1]["SigmaScale"] / groups[0]["SigmaScale"] == pytest.approx(3, rel=0.1)
         assert [each["FirstSlice"] for each in step["Noise"]["SliceSteps"]] == [4]
         assert name == "sigma.nii" or step["Guard"]["Outcome"] == "passed"
+
+
+def test_one_given_number_gets_the_steps_between_slices():
+    found, _ = measure(noisy(TRUTH, 30 * (1 + UPPER)), SCHEME, sigma=30 * 2**0.5)
+    np.testing.assert_allclose(found.sigma[10, 10], 30 * (1 + UPPER[:, 0]), rtol=0.08)

@@ -167,3 +167,30 @@ def test_threads_give_way_to_a_small_memory(run, cli, monkeypatch):
     done = cli("lowrank", "dwi.nii.gz", "b.nii", "--threads", "64")
     assert "Using 2 of 64 threads" in done.stderr
     np.testing.assert_array_equal(load("b.nii"), expected)
+
+
+def test_a_floor_that_was_left_in_is_not_said_to_be_gone(run):
+    run("lowrank dwi.nii.gz left.nii --coils 0")
+    run("transform left.nii later.nii")
+    step = last_step("later.nii")
+    assert step["Noise"]["CoilsSource"] == "filtered" and "floor stays" in str(step["Warnings"])
+    run("transform dwi.nii.gz idle.nii --coils 0")
+    np.testing.assert_allclose(
+        run("transform idle.nii gone.nii"), run("transform dwi.nii.gz alone.nii"), atol=0.1
+    )
+
+
+def test_the_map_of_a_run_that_fell_back_says_that_the_floor_stays(run, tmp_path):
+    run("estimate-noise dwi.nii.gz sigma.nii --coils 0")
+    record = tmp_path / "sigma.json"
+    record.write_text(
+        record.read_text().replace('"CoilsSource": "given"', '"CoilsSource": "guard"')
+    )
+    run("lowrank dwi.nii.gz out.nii --sigma sigma.nii")
+    assert "floor stays: sigma.nii" in str(last_step("out.nii")["Warnings"])
+
+
+def test_a_reconstruction_by_deep_learning_is_warned_of(run, tmp_path):
+    SCAN.write(tmp_path / "learnt.nii", DeepLearning=True)
+    run("transform learnt.nii out.nii")
+    assert "deep learning" in str(last_step("out.nii")["Warnings"])

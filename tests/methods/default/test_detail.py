@@ -55,15 +55,52 @@ def change_of_mean(result, name, volumes, by_level=False):
     return rmse(change, 0) / (SIGMA * np.linalg.norm(weights))
 
 
-@pytest.mark.parametrize("name", ["one shell", "three shells"])
+@pytest.mark.parametrize("name", SCHEMES)
 @pytest.mark.parametrize(
     ("method", "with_table"), [("xqnlm", True), ("lowrank", True), ("lowrank", False)]
 )
-def test_each_voxel_keeps_its_shell_means(name, method, with_table):
-    kept, smoothed = (denoised(method, name, detail, with_table) for detail in (1, 0))
-    for shell in SCHEMES[name].shells:
-        assert change_of_mean(kept, name, shell) < 0.05
-        assert change_of_mean(smoothed, name, shell) > 0.2
+def test_a_lesion_of_one_voxel_comes_through(name, method, with_table):
+    """It is denser and has slower diffusion, by 6σ in all."""
+    (noisy, truth, tissue), scheme = textured_scan(name), SCHEMES[name]
+    spots = np.zeros(SHAPE, bool)
+    spots[3::6, 3::6, 4] = True
+    change = (spots & tissue)[..., None] * truth * (1 + scheme.bvals / scheme.bvals.max())
+    change *= 6 * SIGMA / np.linalg.norm(change, axis=-1, keepdims=True).clip(1e-9)
+    table = (scheme.bvals, scheme.bvecs) if with_table else ()
+
+    def kept(detail):
+        result = getattr(dmrinoise, method)(
+            noisy + change, *table, detail=detail, sigma=SIGMA, coils=0
+        )
+        response = result - denoised(method, name, detail, with_table)
+        return (response * change).sum() / (change**2).sum()
+
+    assert kept(1) > max(0.93, kept(0) + 0.02)
+
+
+def test_the_contrast_between_shell_means_is_filtered():
+    """Kurtosis is made of it."""
+    (noisy, truth, tissue), shells = textured_scan("three shells"), SCHEMES["three shells"].shells
+
+    def error_of_bend(series):
+        low, middle, high = ((series - truth)[tissue][:, shell].mean(1) for shell in shells)
+        return rmse(low - 2.5 * middle + 1.5 * high, 0)
+
+    assert error_of_bend(denoised("xqnlm", "three shells", 1)) < 0.5 * error_of_bend(noisy)
+
+
+def test_anisotropy_keeps_its_power_as_the_noise_grows():
+    scheme = SCHEMES["one shell"]
+
+    def power(sigma, detail):
+        noisy, truth, tissue = textured_scan("one shell", sigma)
+        result = dmrinoise.xqnlm(noisy, scheme.bvals, scheme.bvecs, detail=detail, coils=0)
+        found, true = (s[tissue][:, scheme.is_weighted].var(1).mean() for s in (result, truth))
+        return found / true
+
+    assert power(SIGMA, 1) == pytest.approx(1, abs=0.05)
+    assert power(4 * SIGMA, 1) == pytest.approx(1, abs=0.15)
+    assert power(4 * SIGMA, 0) < 0.85
 
 
 @pytest.mark.parametrize(("method", "with_table"), [("xqnlm", True), ("lowrank", False)])
