@@ -92,10 +92,11 @@ def xqnlm(
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
 ) -> Result:
-    """Denoise by non-local filtering in x-q space. Start here.
+    """Denoise by local PCA and Wiener filters, with groups matched in x-q space. Start here.
 
-    Patches of voxels that lie near each other (x), and have like signals over the directions and
-    shells (q), are filtered together.
+    Local PCA gives a first estimate, which steers the Wiener filters. Patches that lie near each
+    other (x), and have like signals over the directions and shells (q), are filtered as a group.
+    The variants "chen2019" and "chen2016" are non-local means instead.
 
     Parameters
     ----------
@@ -171,7 +172,7 @@ def lowrank(
 ) -> Result:
     """Denoise by local PCA with optimal shrinkage, refined by a Wiener filter.
 
-    It is `xqnlm` without the non-local step: quicker, and it needs no gradient table.
+    It is `xqnlm` without the groups of patches: quicker, and it needs no gradient table.
 
     Parameters
     ----------

@@ -27,8 +27,9 @@ bvecs : array_like, shape (V, 3) or (3, V), optional
     image, out of the work, and says which volumes are alike.""",
     "detail": """
 detail : float, default 1
-    From 0 to 1. At 1 each voxel keeps its own shell means, so faint lesions and thin tracts
-    come through. At 0 the error is least, and faint detail is smoothed.""",
+    From 0 to 1. At 1, what stands out locally in the shell means and the anisotropy is taken
+    back from the data, which keeps more of faint lesions and thin tracts. At 0 more noise goes,
+    and faint detail is smoothed.""",
     "sigma": """
 sigma : float, array_like of shape (X, Y, Z), or Noise, optional
     The noise level σ: the standard deviation in the real or the imaginary part of the signal, in

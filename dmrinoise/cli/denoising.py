@@ -22,9 +22,9 @@ detail_option = option(
     Heading.MAIN,
     "--detail",
     type=Number(0, 1),
-    help="From 0 to 1. At 1, faint lesions, thin tracts and the scan's full resolution are kept. "
-    "At 0 the error is least and faint detail is smoothed, which suits a very noisy scan. "
-    "Default: 1.",
+    help="From 0 to 1. At 1, what stands out locally is taken back from the data, which keeps "
+    "more of faint lesions and thin tracts. At 0 more noise goes and faint detail is smoothed, "
+    "which suits a very noisy scan. Default: 1.",
 )
 
 

@@ -226,16 +226,59 @@ def test_the_page_lists_what_the_run_found():
 @pytest.mark.parametrize(
     ("command", "parameters", "coils", "expected"),
     [
-        ("xqnlm", {"variant": "guided", "detail": 1.0}, 1, {"groups", "floor", "each shell"}),
+        ("xqnlm", {"variant": "guided", "detail": 1.0}, 1, {"groups", "floor", "stood out"}),
         ("xqnlm", {"variant": "chen2019", "detail": None}, 1, set()),
         ("xqnlm", {"variant": "guided", "method": "lowrank", "detail": 0.0}, 1, {"floor"}),
-        ("lowrank", {"detail": 0.5}, 0, {"50%"}),
+        ("lowrank", {"detail": 0.5}, 0, {"stood out", "50%"}),
     ],
 )
 def test_the_methods_paragraph_names_only_the_steps_that_ran(command, parameters, coils, expected):
     step = {"Command": command, "Parameters": parameters, "Noise": {"Coils": coils}}
     text = methods_paragraph([step])
-    assert {word for word in ("groups", "floor", "each shell", "50%") if word in text} == expected
+    words = "groups", "floor", "each shell", "stood out", "50%"
+    assert {word for word in words if word in text} == expected
+
+
+@pytest.mark.parametrize("variant", ["guided", "chen2019", "chen2016"])
+def test_only_the_published_variants_are_called_non_local_means(variant):
+    text = methods_paragraph([STEP | {"Parameters": {"variant": variant}}])
+    is_default = variant == "guided"
+    assert ("local PCA and Wiener" in text, "non-local" in text) == (is_default, not is_default)
+
+
+@pytest.mark.parametrize(
+    ("version", "detail", "expected"),
+    [
+        ("0.1.0", None, {"non-local means"}),
+        ("0.2.0", 1.0, {"each shell"}),
+        ("0.2.0", 0.5, {"50% of the change"}),
+        ("0.3.0", 1.0, {"stood out"}),
+        ("0.20.0", 1.0, {"stood out"}),
+    ],
+)
+def test_the_methods_paragraph_describes_the_version_that_ran(version, detail, expected):
+    parameters = {"variant": "guided", "detail": detail}
+    text = methods_paragraph([STEP | {"Version": version, "Parameters": parameters}])
+    words = "non-local means", "each shell", "50% of the change", "stood out"
+    assert {word for word in words if word in text} == expected
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"Coils": 2.3456}, "with 2.35 effective channels"),
+        ({"Coils": 1.0004}, "as Rician"),
+        ({"Estimator": "cautious"}, "σ = 15) was estimated from the data and set on the low side"),
+        ({"Averages": 3.0}, "mean of 3 magnitude"),
+        (
+            {"VolumeGroups": [{"SigmaScale": 1, "Averages": 4.0}, {"SigmaScale": 2}]},
+            "mean of 1 to 4 magnitude",
+        ),
+    ],
+)
+def test_the_methods_paragraph_gives_the_noise_model(fields, words):
+    assert words in methods_paragraph([STEP | {"Noise": STEP["Noise"] | fields}])
+    assert words not in methods_paragraph([STEP])
 
 
 def test_the_methods_paragraph_states_what_was_run():

@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 def command(
     *, input: Path, output: Path, detail: float | None, denoising: DenoisingOptions
 ) -> DenoiseRequest:
-    """Denoise by local PCA with optimal shrinkage.
+    """Denoise by local PCA and a Wiener filter.
 
-    This is xqnlm without its non-local step. It is faster, a little less accurate, and needs no
+    This is xqnlm without its groups of patches. It is faster, a little less accurate, and needs no
     gradient table. The noise floor (Rician bias) is removed.
     """
     from dmrinoise.methods.lowrank import LowRank

@@ -43,8 +43,8 @@ if TYPE_CHECKING:
     Heading.METHOD,
     "--variant",
     values=("guided", "chen2019", "chen2016"),
-    help="guided filters groups of patches that match in a first, low-rank (PCA) estimate; the "
-    "others are the published methods.",
+    help="guided is local PCA and Wiener filters; the others are the published methods of "
+    "non-local means.",
 )
 @option(
     Heading.METHOD,
@@ -110,12 +110,15 @@ def command(
     order: int,
     h_projection: float | None,
 ) -> DenoiseRequest:
-    """Denoise by non-local means in x-q space. Start here.
+    """Denoise by local PCA and Wiener filters, with groups matched in x-q space. Start here.
 
-    Patches of voxels that lie near each other (x), and have like signals over the directions and
-    shells (q), are filtered together. The noise level is estimated from the data, and the noise
-    floor (Rician bias) is removed. Run it on the raw scan, before any other processing. OUTPUT
-    gets gradient tables and a JSON sidecar beside it.
+    Local PCA gives a first estimate, which steers the Wiener filters. Patches that lie near each
+    other (x), and have like signals over the directions and shells (q), are filtered as a group.
+    The variants chen2019 and chen2016 are non-local means instead.
+
+    The noise level is estimated from the data, and the noise floor (Rician bias) is removed. Run
+    it on the raw scan, before any other processing. OUTPUT gets gradient tables and a JSON sidecar
+    beside it.
     """
     from dmrinoise.methods.xqnlm import XqNlm
     from dmrinoise.workflows.requests import DenoiseRequest
