@@ -72,6 +72,8 @@ class _Rotation:
         self.magnitude = np.abs(signed)
         image = signed * np.exp(1j * np.where(known, phase, 0))
         image = _without_ramp(image.astype(np.complex64))
+        # A blur flattens the bends of the phase. So it is used twice, the second time on the rest.
+        image = _turned(image, _neighbours(image, _WIDE))
         narrow = _neighbours(image, _NARROW)
         sigma = _spread(_turned(image, narrow).imag[known])
         trust = (np.abs(narrow) / (_TRUSTED_SNR * sigma)) ** 2

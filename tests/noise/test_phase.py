@@ -142,3 +142,13 @@ def test_radians_that_span_less_than_a_turn_stay_radians():
 def test_values_of_no_known_unit_are_refused(stored, cause):
     with pytest.raises(InputError, match=cause):
         to_radians(np.array(stored, "f4"))
+
+
+def test_a_bent_phase_takes_little_of_a_faint_signal():
+    rng = np.random.default_rng(1)
+    x, y = np.indices((64, 64))[..., None, None]
+    bent = 1.5 * (np.sin(x / 8) + np.cos(y / 8))
+    values = 2 + rng.normal(size=(64, 64, 4, 4, 2)) @ [1, 1j]
+    used, series, _ = rotated(np.angle(values * np.exp(1j * bent)), np.abs(values), named=2)
+    assert used
+    assert abs((series - values.real).mean()) < 0.018  # one pass of the blur takes 0.026
