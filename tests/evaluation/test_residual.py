@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
+import dmrinoise
 from dmrinoise.core.job import Job
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme, varying_gain
 from dmrinoise.evaluation.phantoms import make_phantom
 from dmrinoise.evaluation.regions import foreground
 from dmrinoise.evaluation.residual import measure_residual
+from dmrinoise.evaluation.verdicts import MOST_FAINT_DETAIL_LOST
 from dmrinoise.noise.chi import mean_magnitude
 from dmrinoise.noise.correlation import WHITE
 from dmrinoise.noise.model import Noise, VolumeGroup
@@ -93,6 +95,24 @@ def test_a_small_shell_counts_by_its_share_of_a_faint_lesion():
     figures = judged(filtered(original), original, 0, scheme, everywhere)
     assert figures["FaintDetailLost"] == pytest.approx(100 - 100 * kept / (decay @ decay), abs=2)
     assert figures["Verdicts"]["Resolution"]["Passed"] is False
+
+
+def test_with_a_small_shell_the_default_passes_and_keeps_planted_lesions():
+    shells = (shelled_scheme([b], n) for b, n in [(250, 4), (1000, 20), (2000, 40)])
+    scheme = joined(*shells)
+    truth = make_phantom("textured", scheme, SIGMA.shape).signal
+    spots = (np.indices(SIGMA.shape) % 5 == 2).all(0) & (truth[..., -1] > 3 * SIGMA)
+    change = 0.05 * truth * spots[..., None] * scheme.is_weighted
+    noise = add_noise(np.zeros_like(truth), SIGMA, coils=0)
+    without, with_lesions = (
+        dmrinoise.xqnlm(series, scheme.bvals, scheme.bvecs, coils=0)
+        for series in (truth + noise, truth + noise + change)
+    )
+    lost = 100 - 100 * np.vdot(with_lesions - without, change) / np.vdot(change, change)
+    figures = judged(without, truth + noise, 0, scheme)
+    assert lost < MOST_FAINT_DETAIL_LOST
+    assert figures["FaintDetailLost"] == pytest.approx(lost, abs=4)
+    assert figures["Verdicts"]["Resolution"]["Passed"] is True
 
 
 def test_a_perfect_result_that_keeps_the_floor_is_judged_alike():
