@@ -1,4 +1,4 @@
-"""Print every table of docs/accuracy.md, and the README's: harm.py's, then errors and σ.
+"""Print every table on accuracy: those of models.py and harm.py, then errors and σ.
 
 DMRINOISE_TEST_DATA=... python -m benchmarks.accuracy [--write] [NAME ...]
 """
@@ -12,7 +12,7 @@ import dmrinoise
 from dmrinoise.evaluation.acquisition import add_noise, varying_gain
 from dmrinoise.noise.chi import signal_from_mean
 
-from . import harm
+from . import harm, models
 from .pages import run_experiments, table
 from .scans import dwidenoise, read, read_slab, read_truth
 
@@ -104,8 +104,12 @@ def phase():
     for name, angle in (("magnitude", None), ("magnitude and phase", np.angle(signal))):
         result = dmrinoise.xqnlm(np.abs(signal), *tables, phase=angle)
         rows.append([name, *(psnr(result, truth, tables[0], labels >= k) for k in (1, 2))])
+    result = dmrinoise.xqnlm((signal * np.exp(-1j * field)).real, *tables, coils=0)
+    best = [psnr(result, truth, tables[0], labels >= k) for k in (1, 2)]
+    rows.append(["the real part, given the true phase", *best])
     yield table(["`xqnlm` from", "Tissue", "White matter"], rows, ".2f")
 
 
 if __name__ == "__main__":
-    run_experiments([*harm.EXPERIMENTS, with_truth, water, six_repeats, phase], __doc__)
+    own = with_truth, water, six_repeats, phase
+    run_experiments([*models.EXPERIMENTS, *harm.EXPERIMENTS, *own], __doc__)

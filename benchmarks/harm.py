@@ -1,4 +1,4 @@
-"""What denoising gains on real brains and what it keeps of them: the first tables of accuracy.md.
+"""What denoising gains on real brains and what it keeps of them.
 
 DMRINOISE_TEST_DATA=... python -m benchmarks.harm [--write] [NAME ...]
 """
@@ -35,7 +35,6 @@ FEATURES = {
     "Spot in the b0 alone": features.b0_lesion,
     "Slice drop-out": features.dropout,
 }
-HEADLINE_FEATURES = "Faint lesion", "Finest detail", "Thin tract, oblique", "Slice drop-out"
 MAPPED_SCANS = ("philips-32dir", "siemens-b2000", "uih-16dir", "canon-12dir")
 
 
@@ -129,26 +128,7 @@ def runs():
     yield table(["Gain in dB", *DENOISERS], zip(("Quiet run", "Loud run"), *columns, strict=True))
 
 
-def headline():
-    """The README's extract of the first two tables, with the mean of the two brains."""
-    denoisers = list(DENOISERS)[:3]
-    gains = [f"{repeat_gains(d)['Weighted volumes']:.1f} dB" for d in denoisers]
-    rows = [["Gain against a real repeat (3 dB halves the squared error)", *gains]]
-    for name in HEADLINE_FEATURES:
-        rows.append(
-            [
-                f"Kept: {name.lower()}",
-                *(f"{np.mean(percent_kept(d)[name]):.0f}%" for d in denoisers),
-            ]
-        )
-    yield table(["", *denoisers], rows)
-    yield (
-        "[Accuracy](docs/accuracy.md) has the method and says where we lose; "
-        "[performance](docs/performance.md) has the times."
-    )
-
-
-EXPERIMENTS = repeat, kept, maps, runs, headline
+EXPERIMENTS = repeat, kept, maps, runs
 
 if __name__ == "__main__":
     run_experiments(EXPERIMENTS, __doc__)

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 
 DOCS = Path(__file__).parents[1] / "docs"
+MEASUREMENTS = DOCS / "measurements" / "accuracy.md"
+EXTRACTS = {"headline": DOCS.parent / "README.md", "summary": DOCS / "accuracy.md"}
 
 
 def table(header, rows, style=".1f"):
@@ -30,7 +32,7 @@ def replace_block(page, name, text):
 def run_experiments(functions, description):
     """A command line over functions, each of which gives the tables of the block of its name.
 
-    The block "headline" is in the README, and the others are in docs/accuracy.md.
+    The blocks are in docs/measurements/accuracy.md, but for those in ``EXTRACTS``.
     """
     experiments = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
@@ -46,5 +48,4 @@ def run_experiments(functions, description):
         text = "\n\n".join(experiments[name]())
         print(f"## {name}\n\n{text}\n", flush=True)
         if arguments.write:
-            page = DOCS.parent / "README.md" if name == "headline" else DOCS / "accuracy.md"
-            replace_block(page, name, text)
+            replace_block(EXTRACTS.get(name, MEASUREMENTS), name, text)

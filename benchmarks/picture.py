@@ -2,7 +2,8 @@
 
 python -m benchmarks.picture DWI.nii.gz OUT.png [--slice N] [--volume N] [--credit TEXT]
 
-The bval and bvec files must lie beside the scan. docs/accuracy.md has the README's command.
+The bval and bvec files must lie beside the scan. docs/measurements/accuracy.md has the README's
+command.
 """
 
 import argparse

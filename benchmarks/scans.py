@@ -74,13 +74,17 @@ def brain_mask(series, bvals, margin=2):
     return ndimage.binary_erosion(filled, IN_PLANE, margin) if margin else filled
 
 
-def tensor_eigenvalues(samples, bvals, bvecs):
-    """(..., 3), by least squares on the logarithms, which is the default of FSL's dtifit."""
+def tensor_fit(samples, bvals, bvecs):
+    """(..., 3, 3), by least squares on the logarithms, which is the default of FSL's dtifit."""
     outer = np.einsum("v,iv,jv->vij", bvals, bvecs, bvecs).reshape(-1, 9)
     # The solution of least norm shares each off-diagonal term equally, so it is symmetric.
     solver = np.linalg.pinv(np.c_[-outer, np.ones(len(bvals))], 1e-10)[:9]
     logs = np.log(np.maximum(samples, 1e-6 * samples.max(), dtype=np.float64))
-    return np.linalg.eigvalsh((logs @ solver.T).reshape(*samples.shape[:-1], 3, 3))
+    return (logs @ solver.T).reshape(*samples.shape[:-1], 3, 3)
+
+
+def tensor_eigenvalues(samples, bvals, bvecs):
+    return np.linalg.eigvalsh(tensor_fit(samples, bvals, bvecs))
 
 
 def anisotropy(eigenvalues):

@@ -42,24 +42,29 @@ def run(command, series, tables, *arguments):
         return printed, seconds, nib.load(result).get_fdata() if result.exists() else None
 
 
-def plain_drifts(scan, repeat, tables):
-    """The per cent by which FA and MD of white matter move as the SNR is halved, by state."""
+def raw_and_denoised(series, tables):
+    return {"Raw": series, "Denoised": run("xqnlm", series, tables, "out.nii")[2]}
+
+
+def plain_drifts(scan, repeat, tables, states=raw_and_denoised):
+    """The per cent by which FA and MD of white matter move as the SNR is halved, by state.
+
+    ``states`` gives the versions of a series to compare, by name.
+    """
     white = steady_tissue(repeat, repeat, np.flatnonzero(tables[0] > B0_THRESHOLD))
     smooth = ndimage.gaussian_filter(repeat, 0.7, axes=(0, 1, 2))
     white &= anisotropy(tensor_eigenvalues(smooth, *tables)) > 0.3
     sigma = np.std((scan - repeat)[white]) / np.sqrt(2)
     channels = np.random.default_rng(0).normal(0, np.sqrt(2**2 - 1) * sigma, (2, *scan.shape))
-    raw = scan, np.hypot(scan + channels[0], channels[1])
-    denoised = [run("xqnlm", series, tables, "out.nii")[2] for series in raw]
+    noisier = np.hypot(scan + channels[0], channels[1]).astype(np.float32)
+    before, after = states(scan, tables), states(noisier, tables)
 
     def medians(series):
         eigenvalues = tensor_eigenvalues(series[white], *tables)
         return np.median([anisotropy(eigenvalues), eigenvalues.mean(-1)], axis=1)
 
-    return {
-        state: dict(zip(("FA", "MD"), 100 * (medians(after) / medians(before) - 1), strict=True))
-        for state, (before, after) in {"Raw": raw, "Denoised": denoised}.items()
-    }
+    changes = {state: 100 * (medians(after[state]) / medians(before[state]) - 1) for state in after}
+    return {state: {"FA": fa, "MD": md} for state, (fa, md) in changes.items()}
 
 
 def main():

@@ -1,4 +1,4 @@
-"""The parts of the papers' benchmark that turn results into scores and verdicts."""
+"""The parts of the benchmarks that plant features, and turn results into scores and verdicts."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from scipy import ndimage
 
 pytest.importorskip("dipy")
 
+from benchmarks import scenes
 from benchmarks.papers import baselines, claims, tracts
 from benchmarks.papers.claims import Finding
 from benchmarks.papers.repeat import Repeat
@@ -70,3 +71,15 @@ def test_only_unbiased_nlm_removes_the_floor():
     assert classic.mean() == pytest.approx(2.27, abs=0.06)  # the Rician mean at an SNR of 2
     assert unbiased.mean() == pytest.approx(2, abs=0.06)
     assert unbiased.std() < noisy.data.std() / 2
+
+
+def test_the_planted_lesions_are_as_faint_as_the_noise_and_move_the_map_that_they_name():
+    scene = scenes.phantom_scene(60)
+    for name, key, sign in (("Lower MD", "md", -1), ("Higher MK", "mk", 1), ("Lower FA", "fa", -1)):
+        change = scene.planted(scenes.LESIONS[name])
+        spots = change.any(-1)
+        assert spots.any()
+        assert np.sqrt(np.mean(change[spots] ** 2, 1)) == pytest.approx(scene.sigma, rel=1e-4)
+        moved = getattr(scene.fitted(scene.truth + change), key) - getattr(scene.maps, key)
+        assert sign * np.median(moved[spots]) > 0
+        assert change[spots][:, scenes.SCHEME.shells[0]].std(1).min() > 0.01 * scene.sigma
