@@ -30,7 +30,7 @@ fuzz: .venv/.test
 manuals: .venv/.report
 	$(BIN)/python -m dmrinoise.cli.manuals .
 
-# Rewrite docs/papers.md and its figures; PAPERS=su2014 does one paper. It needs MRtrix3.
+# Rewrite docs/measurements/papers.md and its figures; PAPERS=su2014 does one paper. It needs MRtrix3.
 papers: .venv/.test build/nlsam/.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.papers $(PAPERS)
 

@@ -1,1 +1,1 @@
-"""The five papers' experiments, rerun. docs/papers.md describes them and holds the results."""
+"""The five papers' experiments, rerun. docs/measurements/papers.md holds the results."""

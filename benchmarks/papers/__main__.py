@@ -1,4 +1,4 @@
-"""Rerun the papers' experiments, and rewrite the tables and figures of docs/papers.md.
+"""Rerun the papers' experiments, and rewrite the tables and figures of docs/measurements/papers.md.
 
 make papers [PAPERS="su2014 wu2021"]
 """
@@ -12,7 +12,7 @@ from . import chen2016, chen2019, claims, sepehrband, su, wu
 from .baselines import missing_programs
 from .scans import data_folder
 
-PAGE = DOCS / "papers.md"
+PAGE = DOCS / "measurements/papers.md"
 # Each function yields the name and the text of its blocks in the page.
 PAPERS = {
     "chen2019": ("XQ-NLM, Chen et al. 2019", chen2019.blocks),

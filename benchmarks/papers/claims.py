@@ -8,7 +8,8 @@ import numpy as np
 
 from ..pages import table
 
-# Both are our own rules, which docs/papers.md states. Looser ones would pass claims by chance.
+# Both are our own rules, which docs/measurements/papers.md states.
+# Looser ones would pass claims by chance.
 ENOUGH = 0.8  # a margin counts as reproduced if it reaches this share of the paper's
 TIE = 0.02  # of a score: one draw of noise cannot order two methods that lie closer
 REPRODUCED, OTHER_READING = "reproduced", "reproduced†"

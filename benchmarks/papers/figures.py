@@ -1,4 +1,4 @@
-"""Small pictures for docs/papers.md."""
+"""Small pictures for docs/measurements/papers.md."""
 
 import io
 
