@@ -1,22 +1,19 @@
-"""Rewrite the table of accuracy in docs/lopdwi.md.
+"""Rewrite the table of accuracy in docs/measurements/lopdwi.md.
 
 DMRINOISE_TEST_DATA=... python -m benchmarks.lopdwi
 """
 
+import numpy as np
+
 import dmrinoise
-from dmrinoise.evaluation.acquisition import varying_gain
 
 from .pages import DOCS, replace_block, table
 from .papers.scans import WHITE_MATTER, Noisy, psnr, read_image, read_scheme
 
-# By title: the clean series, σ, the coil count, and whether σ varies across the image.
+# By title: the clean series, and the σ of its Rician noise. benchmarks/accuracy.py has other cases.
 CASES = {
-    "phantom, b = 3000, on a spiral": ("isbi-spiral-82", 121, 1, False),
-    "phantom, b = 1000, Gaussian noise": ("isbi-b1000-30", 200, 0, False),
-    "phantom, b = 3000": ("isbi-b3000-42", 459, 1, False),
-    "phantom, three shells": ("isbi-3shell-270", 911, 1, False),
-    "Siemens brain, b = 2000, varying noise": ("brain-siemens", 14, 1, True),
-    "Philips brain, b = 1000": ("brain-philips", 20, 1, False),
+    "b = 3000, on a spiral": ("isbi-spiral-82", 121),
+    "three shells": ("isbi-3shell-270", 911),
 }
 PAPERS_CUTOFF = 11
 
@@ -27,26 +24,29 @@ def psnrs(result, clean, labels, scheme):
     return [psnr(result[..., weighted], clean[..., weighted], mask, clean.max()) for mask in masks]
 
 
-def rows_of(title, name, sigma, coils, varying):
+def rows_of(title, name, sigma):
     clean, labels = (read_image(f"truth/{name}", part) for part in ("dwi", "labels"))
     scheme = read_scheme(f"truth/{name}")
-    gain = varying_gain(clean.shape[:3]) if varying else 1
-    noisy = Noisy.simulated(clean, scheme, gain * sigma, coils)
+    noisy = Noisy.simulated(clean, scheme, sigma)
+    before = psnrs(noisy.data, clean, labels, scheme)
 
-    def cell(series):
-        return "{:.1f} / {:.1f}".format(*psnrs(series, clean, labels, scheme))
+    def gains(series=noisy, **options):
+        """Unlike a PSNR, a gain does not depend on which value is taken for the peak."""
+        result = series.denoised(dmrinoise.lopdwi, sigma=None, **options)
+        return np.subtract(psnrs(result, clean, labels, scheme), before)
 
-    result = noisy.denoised(dmrinoise.lopdwi, sigma=None)
-    yield title, scheme.is_weighted.sum(), sigma, cell(noisy.data), cell(result)
+    yield title, scheme.is_weighted.sum(), sigma, *gains()
     if "spiral" in name:
-        result = noisy.denoised(dmrinoise.lopdwi, sigma=None, cutoff=PAPERS_CUTOFF)
-        yield f"the same, with `--cutoff {PAPERS_CUTOFF}`", "", "", "", cell(result)
+        yield f"the same, with `--cutoff {PAPERS_CUTOFF}`", "", "", *gains(cutoff=PAPERS_CUTOFF)
+        order = np.random.default_rng(0).permutation(clean.shape[-1])
+        clean, scheme = clean[..., order], scheme.subset(order)
+        yield "the same, shuffled, so along tours", "", "", *gains(noisy.volumes(order))
 
 
 def main():
     rows = [row for title, case in CASES.items() for row in rows_of(title, *case)]
-    text = table(["Series", "Directions", "σ", "Noisy", "`lopdwi`"], rows)
-    replace_block(DOCS / "lopdwi.md", "accuracy", text)
+    text = table(["Phantom", "Directions", "σ", "Gain in tissue", "In white matter"], rows)
+    replace_block(DOCS / "measurements/lopdwi.md", "accuracy", text)
     print(text)
 
 

@@ -18,7 +18,7 @@ from .pages import table
 from .papers.scans import Noisy, read_image, read_scheme
 from .tensor_nlm import fit, tensor_errors
 
-# Clean series, and the σ of their Rician noise. All are cases of docs/tensor-nlm.md.
+# Clean series, and the σ of their Rician noise. All are cases of docs/measurements/tensor-nlm.md.
 CASES = [("isbi-b1000-30", 181), ("isbi-b1000-30", 500), ("brain-philips", 20)]
 _SLICES = 6
 

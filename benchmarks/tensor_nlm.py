@@ -1,4 +1,4 @@
-"""Rewrite the table of accuracy in docs/tensor-nlm.md.
+"""Rewrite the table of accuracy in docs/measurements/tensor-nlm.md.
 
 DMRINOISE_TEST_DATA=... python -m benchmarks.tensor_nlm
 """
@@ -68,7 +68,7 @@ def main():
     titles = next(iter(columns.values()))
     rows = [[title, *(column[title] for column in columns.values())] for title in titles]
     text = table(["", *columns], rows)
-    replace_block(DOCS / "tensor-nlm.md", "accuracy", text)
+    replace_block(DOCS / "measurements/tensor-nlm.md", "accuracy", text)
     print(text)
 
 
