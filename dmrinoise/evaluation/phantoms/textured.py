@@ -17,7 +17,7 @@ from dmrinoise.evaluation.phantoms.grid import Bundle, Grid
 from dmrinoise.evaluation.phantoms.tissue import Phantom, render
 
 # More of any of these four makes smoothing cost more. Together they were set so that the best
-# Gaussian blur gains about what it gains on blocks of two real brains (see docs/simulate.md).
+# Gaussian blur gains about as much as on two real brains (docs/measurements/phantoms.md).
 _DENSITY_SPREAD = 0.08  # the relative standard deviation of the b0 signal
 _MOBILITY_SPREAD = 0.10  # and of the tissues' diffusivities
 _WANDER = 0.15  # radians by which a voxel's fibres stray from their bundle, along each axis
