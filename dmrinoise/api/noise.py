@@ -38,7 +38,7 @@ def estimate_noise(
     {optional_table}
     method : {"auto", "piesno", "mppca", "median"}, default "auto"
         "piesno" reads one σ from the background. "mppca" and "median" make a map from the
-        eigenvalues of small patches. "auto" takes what the scan allows.
+        eigenvalues of small patches. "auto" is "mppca".
     {coils}
     {phase}
     {running}
