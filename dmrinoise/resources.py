@@ -224,6 +224,17 @@ def share_out(
     return Shares(count, max(each, 1), count < wanted)
 
 
+def processes_that_fit(
+    bytes_each: int,
+    wanted: int,
+    taken: int = 0,
+    environment: Mapping[str, str] = os.environ,
+    root: Path = _ROOT,
+) -> int:
+    """How many of the ``wanted`` processes fit beside this one, if it may need ``taken`` bytes."""
+    return int(max(min((_room_to_share(environment, root) - taken) / bytes_each, wanted), 0))
+
+
 def check_memory(
     needed: int, environment: Mapping[str, str] = os.environ, root: Path = _ROOT
 ) -> None:

@@ -13,6 +13,7 @@ SECTIONS = {
     "Describe the noise": ("estimate-noise", "transform"),
     "Run a study": ("batch",),
     "Judge and plan": ("evaluate", "sensitivity", "simulate", "spiral"),
+    "Install": ("compile",),
 }
 
 

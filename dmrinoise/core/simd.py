@@ -14,7 +14,8 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
 
 from dmrinoise.core.jit import helper
 
@@ -145,18 +146,16 @@ def _define(operators: tuple[Any, ...], instruction: str) -> None:
     def emit(builder: Any, *values: Any) -> Any:
         return getattr(builder, instruction)(*values, flags=_FUSED)
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        return _lanewise(emit, left, right)
+    # Not with ``overload``, which would compile a function for each operator and pair of types.
+    class Typing(AbstractTemplate):
+        def generic(self, kinds: Any, _: Any) -> Any:
+            return _LANES(*kinds) if _LANES in kinds else None
 
-    def implementation(left: Any, right: Any) -> Any:
-        def run(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return run if _LANES in (left, right) else None
-
+    generate = _lanewise(emit)[1]
     for each in operators:
-        overload(each, jit_options={"forceinline": True})(implementation)
+        infer_global(each)(Typing)
+        for kinds in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+            lower_builtin(each, *kinds)(generate)
 
 
 _define((operator.add, operator.iadd), "fadd")

@@ -66,7 +66,8 @@ def _variance_by_noise_share(coils: float) -> tuple[np.ndarray, np.ndarray]:
 @helper
 def curve_at(level: float, floor: float, table: np.ndarray) -> float:
     """For kernels: the value of the ``LevelCurve`` that has this floor and table."""
-    position = np.float32(_TABLE_STEPS) * (floor / level if level > floor else np.float32(1))
+    share = floor / max(level, floor)  # dividing either way leaves no branch to mispredict in air
+    position = np.float32(_TABLE_STEPS) * (share if share < np.float32(1) else np.float32(1))
     low = np.uint32(position)
     return table[low, 0] + (position - np.float32(low)) * table[low, 1]
 

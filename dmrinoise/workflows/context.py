@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import __version__, references, resources
-from dmrinoise.core.jit import on_compilation
 from dmrinoise.core.job import Job
 from dmrinoise.core.scheme import Scheme
 from dmrinoise.io import gradients, mif, names, nifti
@@ -26,12 +25,12 @@ from dmrinoise.io.sidecar import SCHEMA_VERSION, Sidecar, plain, to_json
 from dmrinoise.noise.model import Noise
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.cleanup import discarding_unfinished
+from dmrinoise.workflows.compiling import compiling_ahead
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import RunOptions, TableOptions, UsageError
 from dmrinoise.workflows.timeline import Stages, Timeline
 
 _BESIDE_AN_IMAGE = (".bval", ".bvec", ".json")
-_COMPILING = "Compiling for this processor; later runs will skip this."
 _STEPS = 1000  # of a whole run's progress
 
 
@@ -59,11 +58,12 @@ class WorkflowContext:
         self._started = time.monotonic()
         self._warnings_shown = 0
         self._timeline: Timeline | None = None
+        self._bytes_needed = 0
         self._stack = ExitStack()
 
     def __enter__(self) -> WorkflowContext:
         self._stack.enter_context(discarding_unfinished(self.outputs, self.reporter))
-        self._stack.enter_context(on_compilation(lambda: self.reporter.say(_COMPILING)))
+        self._stack.enter_context(compiling_ahead(self.command, self._spare, self.reporter))
         self._stack.enter_context(self.job)
         return self
 
@@ -103,6 +103,11 @@ class WorkflowContext:
         if threads < self.job.threads:
             self.reporter.say(f"Using {threads} of {self.job.threads} threads, to fit the memory.")
             self.job.use_threads(threads)
+        self._bytes_needed = needed(threads)
+
+    def _spare(self, bytes_each: int) -> int:
+        """How many more processes of this size the run has CPUs and memory for."""
+        return resources.processes_that_fit(bytes_each, self.job.threads - 1, self._bytes_needed)
 
     def add_input(self, path: Path, role: str) -> None:
         """Enter a file among the sidecar's inputs, and never overwrite it."""

@@ -173,6 +173,14 @@ class SpiralRequest:
 
 
 @dataclass(frozen=True)
+class CompileRequest:
+    """Fill the cache of kernels. With no ``levels``, for this processor's."""
+
+    levels: tuple[str, ...]
+    threads: int | None
+
+
+@dataclass(frozen=True)
 class BatchMethod:
     """The command that ``batch`` runs on each scan.
 

@@ -22,7 +22,7 @@ def test_help_loads_every_command_but_no_numerical_package():
     assert "click" in imported
     assert not imported & {"numpy", "scipy", "numba", "nibabel", "rich", "matplotlib"}
     assert "dmrinoise.workflows.requests" not in done.stderr  # its classes take 10 ms to make
-    assert len(NAMES) == 12
+    assert len(NAMES) == 13
     assert [name for name in NAMES if f"dmrinoise {name} " not in done.stdout] == []
 
 

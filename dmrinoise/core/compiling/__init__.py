@@ -1,0 +1,1 @@
+"""What lies behind ``@kernel``: the levels, the compiler, the cache and compiling ahead."""

@@ -1,0 +1,118 @@
+"""Compiling kernels before they are called: all of them on request, or a first run's own."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from dmrinoise import resources
+from dmrinoise.core.compiling.cache import Cache, cache_for
+from dmrinoise.core.compiling.catalogue import read_catalogue
+from dmrinoise.core.compiling.compilers import BYTES_EACH, Compilers
+from dmrinoise.core.compiling.levels import LEVELS
+from dmrinoise.core.compiling.target import Target, own_target
+from dmrinoise.core.compiling.variants import Variant
+from dmrinoise.core.jit import on_cache_miss
+from dmrinoise.errors import InputError
+from dmrinoise.workflows.cleanup import on_signal
+from dmrinoise.workflows.reporter import Reporter, count
+from dmrinoise.workflows.requests import CompileRequest, UsageError
+
+# A process takes as long to start as a few kernels take to compile.
+_KERNELS_WORTH_A_PROCESS = 4
+
+
+def fill_cache(request: CompileRequest, reporter: Reporter) -> list[Path]:
+    """Compile what the cache lacks of the catalogue. Returns the folders that hold the kernels."""
+    levels = LEVELS if "all" in request.levels else dict.fromkeys(request.levels)
+    if foreign := [level for level in levels if level not in LEVELS]:
+        raise UsageError(
+            f"This machine cannot compile for {foreign[0]}. Leave out --level, or run this on one "
+            "with an x86-64 processor."
+        )
+    folders = []
+    try:
+        for target in [Target(level) for level in levels] or [own_target()]:
+            folders += _fill(target, request.threads or resources.default_threads(), reporter)
+    finally:
+        reporter.close()
+    return folders
+
+
+def _fill(target: Target, threads: int, reporter: Reporter) -> list[Path]:
+    cache, variants = cache_for(target), list(read_catalogue())
+    if missing := [variant for variant in variants if cache.read(variant) is None]:
+        compilers = Compilers(missing, target, _writable_folder(cache, reporter))
+        wanted = min(threads, len(missing) // _KERNELS_WORTH_A_PROCESS)
+        with _stopping(compilers), on_signal(reporter.abandon):
+            compilers.start(max(resources.processes_that_fit(BYTES_EACH, wanted), 1))
+            left, stage = len(missing), f"Compiling for {target.name}"
+            while left and not compilers.failures:
+                reporter.progress(stage, len(missing) - left, len(missing))
+                left = compilers.wait(left - 1)
+            for variant, reason in compilers.failures.copy().items():
+                raise InputError(
+                    f"{variant.kernel} was not compiled: {reason}. Mend that and run this again."
+                )
+    reporter.say(f"{target.name}: {count(len(variants), 'kernel')}, {len(missing)} of them new.")
+    return [folder for folder in cache.folders if any(map(Cache((folder,), None).read, variants))]
+
+
+def _writable_folder(cache: Cache, reporter: Reporter) -> Path:
+    if cache.writable is None:
+        raise InputError(
+            "no folder for compiled kernels can be written. Set NUMBA_CACHE_DIR to one that can."
+        )
+    if (chosen := os.environ.get("NUMBA_CACHE_DIR")) and cache.read_only:
+        reporter.warn(f"{chosen} (NUMBA_CACHE_DIR) cannot be written. Using {cache.writable}.")
+    return cache.writable
+
+
+@contextmanager
+def _stopping(compilers: Compilers) -> Iterator[None]:
+    try:
+        with on_signal(compilers.kill):
+            yield
+    finally:
+        compilers.stop()
+
+
+@contextmanager
+def compiling_ahead(
+    command: str, spare: Callable[[int], int], reporter: Reporter
+) -> Iterator[None]:
+    """If a kernel is not in the cache, say so, and compile the command's later ones meanwhile.
+
+    ``spare`` tells how many processes of so many bytes may be started.
+    """
+    compilers: Compilers | None = None
+    announced = False
+
+    def start(first: Variant) -> Compilers | None:
+        target = own_target()
+        if (cache := cache_for(target)).writable is None:
+            return None
+        later = [
+            variant
+            for variant, commands in read_catalogue().items()
+            if command in commands and variant != first and cache.read(variant) is None
+        ]
+        started = Compilers(later, target, cache.writable)
+        stack.enter_context(_stopping(started))
+        with suppress(OSError, RuntimeError):  # no more processes, or threads: the run does it all
+            started.start(min(spare(BYTES_EACH), len(later) // _KERNELS_WORTH_A_PROCESS))
+        return started
+
+    def on_miss(variant: Variant) -> None:
+        nonlocal compilers, announced
+        if not announced:
+            announced = True
+            reporter.say("Compiling for this processor; later runs will skip this.")
+            compilers = start(variant)
+        elif compilers:
+            compilers.take_over(variant)
+
+    with ExitStack() as stack, on_cache_miss(on_miss):
+        yield
