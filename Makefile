@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test recipes fuzz manuals papers
+.PHONY: demo test recipes fuzz manuals papers catalogue check-compile conda check-packages
 
 demo: .venv/.report
 	$(BIN)/dmrinoise simulate demo --phantom textured --force
@@ -26,9 +26,33 @@ fuzz: .venv/.test
 	$(BIN)/pytest --hypothesis-profile long --hypothesis-show-statistics -m hypothesis \
 		tests/io/test_mif.py
 
-# Rewrite man/ and completions/ after a change to a command's options or help.
+# Rewrite man/, completions/ and packaging/boutiques/ after a change to a command or the version.
 manuals: .venv/.report
 	$(BIN)/python -m dmrinoise.cli.manuals .
+
+# Rewrite the list that `dmrinoise compile` works from, after adding, moving or retyping a kernel.
+catalogue: .venv/.test
+	$(BIN)/python -m tests.rehearsal
+
+# After `dmrinoise compile`, no command on any scan in DMRINOISE_TEST_DATA compiles anything.
+check-compile: .venv/.test
+	$(BIN)/pytest -rs -m slow tests/cli/commands/test_compile.py
+
+# Build and test the conda package, into build/conda. It needs micromamba.
+conda: build/rattler/bin/rattler-build
+	$< build --recipe packaging/conda/recipe.yaml --channel conda-forge --output-dir build/conda
+
+# Install the conda package, a wheel, the last commit by its git URL and what the images would hold.
+# Each must denoise a scan outside the checkout. bosh checks and runs the Boutiques descriptors.
+check-packages: .venv/.test conda build/bosh/bin/bosh
+	$(BIN)/pytest -rs -m slow tests/test_installs.py
+
+build/rattler/bin/rattler-build:
+	micromamba create --yes --quiet --prefix $(CURDIR)/build/rattler --channel conda-forge rattler-build
+
+build/bosh/bin/bosh:
+	$(PYTHON) -m venv build/bosh
+	build/bosh/bin/pip install --quiet --disable-pip-version-check boutiques
 
 # Rewrite docs/papers.md and its figures; PAPERS=su2014 does one paper. It needs MRtrix3.
 papers: .venv/.test build/nlsam/.installed

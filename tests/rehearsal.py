@@ -3,11 +3,11 @@
 ``python -m tests.rehearsal`` writes what they find into the catalogue.
 """
 
-import contextlib
 import importlib
 import io
 import pkgutil
 import tempfile
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -77,29 +77,39 @@ def write_scans(folder):
     make_scan((24, 24, 1)).write(folder / "slice.nii")
 
 
-def rehearse(folder):
-    """The catalogue, as the runs find it. Start it in a process that has called no kernel yet."""
-    write_scans(folder)
-    kernels, catalogue, called = all_kernels(), {}, []
+@contextmanager
+def watching_kernels():
+    """Gives a dictionary whose keys are the variants that have been called, in order."""
+    called, kernels = {}, all_kernels()
 
     class Watched(Kernel):
         def __call__(self, *arguments):
-            signature = tuple(map(self.typeof_pyval, arguments))
-            called.append(Variant.of(self.py_func, signature))
+            called[Variant.of(self.py_func, tuple(map(self.typeof_pyval, arguments)))] = None
             return super().__call__(*arguments)
 
     for kernel in kernels:
         kernel.__class__ = Watched
+    try:
+        yield called
+    finally:
+        for kernel in kernels:
+            kernel.__class__ = Kernel
+
+
+def rehearse(folder):
+    """The catalogue, as the runs find it."""
+    write_scans(folder)
+    catalogue = {}
     for line in USUAL + OTHERS:
         command, *words = line.split()
         words = [str(folder / w) if w.endswith((".nii", "simulated")) else w for w in words]
-        with contextlib.redirect_stdout(io.StringIO()):
-            options = ["--force", "--quiet", "--threads", "1"]
-            if program.main([command, *words, *options], standalone_mode=False):
-                raise SystemExit(f"The rehearsal failed at: {line}")
-        for variant in dict.fromkeys(called):
+        words += ["--force", "--quiet", "--threads", "1"]
+        said = io.StringIO()
+        with watching_kernels() as called, redirect_stdout(said), redirect_stderr(said):
+            status = program.main([command, *words], standalone_mode=False)
+        assert not status, f"{line}: {said.getvalue()}"
+        for variant in called:
             catalogue.setdefault(variant, []).extend([command] * (line in USUAL))
-        called.clear()
     return catalogue
 
 

@@ -1,5 +1,6 @@
 """What a user gets from the sdist and the wheel, rather than from the checkout."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -32,3 +33,16 @@ def test_a_wheel_built_from_the_sdist_holds_every_file(tmp_path):
 
 def test_the_citation_names_this_version():
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_conda_recipe_names_this_version_and_its_requirements():
+    project = pytest.importorskip("tomllib").loads((ROOT / "pyproject.toml").read_text())["project"]
+    recipe = (ROOT / "packaging/conda/recipe.yaml").read_text()
+    assert f'\n  version: "{__version__}"\n' in recipe
+
+    on_conda_forge = {"isal": "python-isal", "matplotlib": "matplotlib-base"}
+    wanted = ["python" + project["requires-python"], *project["dependencies"]]
+    wanted += project["optional-dependencies"]["report"]
+    floors = re.findall(r"^(\w+)>=([\d.]+)", "\n".join(wanted), re.MULTILINE)
+    listed = recipe.split("  run:\n")[1].split("\n\n")[0].splitlines()
+    assert listed == [f"    - {on_conda_forge.get(name, name)} >={low}" for name, low in floors]

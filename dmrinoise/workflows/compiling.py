@@ -15,6 +15,7 @@ from dmrinoise.core.compiling.levels import LEVELS
 from dmrinoise.core.compiling.target import Target, own_target
 from dmrinoise.core.compiling.variants import Variant
 from dmrinoise.core.jit import on_cache_miss
+from dmrinoise.core.job import Progress
 from dmrinoise.errors import InputError
 from dmrinoise.workflows.cleanup import on_signal
 from dmrinoise.workflows.reporter import Reporter, count
@@ -44,20 +45,43 @@ def fill_cache(request: CompileRequest, reporter: Reporter) -> list[Path]:
 def _fill(target: Target, threads: int, reporter: Reporter) -> list[Path]:
     cache, variants = cache_for(target), list(read_catalogue())
     if missing := [variant for variant in variants if cache.read(variant) is None]:
-        compilers = Compilers(missing, target, _writable_folder(cache, reporter))
-        wanted = min(threads, len(missing) // _KERNELS_WORTH_A_PROCESS)
-        with _stopping(compilers), on_signal(reporter.abandon):
-            compilers.start(max(resources.processes_that_fit(BYTES_EACH, wanted), 1))
-            left, stage = len(missing), f"Compiling for {target.name}"
-            while left and not compilers.failures:
-                reporter.progress(stage, len(missing) - left, len(missing))
-                left = compilers.wait(left - 1)
-            for variant, reason in compilers.failures.copy().items():
-                raise InputError(
-                    f"{variant.kernel} was not compiled: {reason}. Mend that and run this again."
-                )
+        folder = _writable_folder(cache, reporter)
+        with on_signal(reporter.abandon):
+            _compile_all(missing, target, folder, threads, reporter.progress)
     reporter.say(f"{target.name}: {count(len(variants), 'kernel')}, {len(missing)} of them new.")
     return [folder for folder in cache.folders if any(map(Cache((folder,), None).read, variants))]
+
+
+def compile_for_command(command: str, threads: int, reporter: Reporter) -> None:
+    """Compile what a command usually calls, before several runs of it would each do so."""
+    with suppress(
+        InputError, OSError
+    ):  # the runs then compile for themselves, or say what is wrong
+        target = own_target()
+        cache = cache_for(target)
+        if cache.writable and (missing := _missing_for(command, cache)):
+            _compile_all(missing, target, cache.writable, threads, reporter.bar)
+
+
+def _missing_for(command: str, cache: Cache) -> list[Variant]:
+    usual = [variant for variant, commands in read_catalogue().items() if command in commands]
+    return [variant for variant in usual if cache.read(variant) is None]
+
+
+def _compile_all(
+    variants: list[Variant], target: Target, folder: Path, threads: int, progress: Progress
+) -> None:
+    compilers, left = Compilers(variants, target, folder), len(variants)
+    wanted = min(threads, left // _KERNELS_WORTH_A_PROCESS)
+    with _stopping(compilers):
+        compilers.start(max(resources.processes_that_fit(BYTES_EACH, wanted), 1))
+        while left and not compilers.failures:
+            progress(f"Compiling for {target.name}", len(variants) - left, len(variants))
+            left = compilers.wait(left - 1)
+        for variant, reason in compilers.failures.copy().items():
+            raise InputError(
+                f"{variant.kernel} was not compiled: {reason}. Mend that and run this again."
+            )
 
 
 def _writable_folder(cache: Cache, reporter: Reporter) -> Path:
@@ -94,11 +118,7 @@ def compiling_ahead(
         target = own_target()
         if (cache := cache_for(target)).writable is None:
             return None
-        later = [
-            variant
-            for variant, commands in read_catalogue().items()
-            if command in commands and variant != first and cache.read(variant) is None
-        ]
+        later = [variant for variant in _missing_for(command, cache) if variant != first]
         started = Compilers(later, target, cache.writable)
         stack.enter_context(_stopping(started))
         with suppress(OSError, RuntimeError):  # no more processes, or threads: the run does it all

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 def test_the_files_match_the_commands():
     stored = {
         str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
-        for folder in ("man", "completions")
+        for folder in ("man", "completions", "packaging/boutiques")
         for path in (ROOT / folder).iterdir()
     }
     assert stored == generate(), "run `make manuals`"

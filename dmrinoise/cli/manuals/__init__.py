@@ -1,8 +1,8 @@
-"""The man pages and shell completions, made from the Click definitions."""
+"""The man pages, shell completions and Boutiques descriptors, made from the Click definitions."""
 
 from __future__ import annotations
 
-from dmrinoise.cli.manuals import man, shells
+from dmrinoise.cli.manuals import boutiques, man, shells
 from dmrinoise.cli.manuals.outline import outline
 
 
@@ -15,4 +15,8 @@ def generate() -> dict[str, str]:
         "completions/dmrinoise.fish": shells.fish(program, commands),
         "man/dmrinoise.1": man.main_page(program, commands),
         **{f"man/dmrinoise-{command.name}.1": man.command_page(command) for command in commands},
+        **{
+            f"packaging/boutiques/dmrinoise-{command.name}.json": boutiques.descriptor(command)
+            for command in filter(boutiques.takes_one_image_to_another, commands)
+        },
     }

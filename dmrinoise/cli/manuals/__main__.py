@@ -1,4 +1,4 @@
-"""``python -m dmrinoise.cli.manuals FOLDER`` rewrites ``man/`` and ``completions/`` there."""
+"""``python -m dmrinoise.cli.manuals FOLDER`` rewrites the generated files there."""
 
 import sys
 from pathlib import Path
@@ -8,5 +8,5 @@ from dmrinoise.cli.manuals import generate
 if __name__ == "__main__":
     for name, text in generate().items():
         path = Path(sys.argv[1]) / name
-        path.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")

@@ -22,10 +22,11 @@ import llvmlite
 import numba
 import numpy as np
 
-import dmrinoise
+from dmrinoise import __version__
 from dmrinoise.core.compiling.target import Target
 from dmrinoise.core.compiling.variants import Variant
 
+_PACKAGE = Path(__file__).absolute().parents[__name__.count(".") - 1]
 _IMPORTS_A_COMPILER = re.compile(rb"\.jit import [^\n]*\b(kernel|helper)\b|\nfrom numba\b")
 _OWNER_ONLY = 0o700  # a folder's permissions
 _GROUP_AND_OTHERS = 0o077
@@ -89,7 +90,7 @@ def _file_name(variant: Variant) -> str:
 def _candidate_folders() -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen).absolute()
-    yield Path(dmrinoise.__file__).absolute().parent / "__pycache__"
+    yield _PACKAGE / "__pycache__"
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     if home.is_absolute() and os.path.isdir(home.parent):  # noqa: PTH112 (it never raises)
         yield home / "dmrinoise"
@@ -104,7 +105,7 @@ def _candidate_folders() -> Iterator[Path]:
 
 def _kernel_sources() -> Iterator[bytes]:
     """The package's files that declare kernels, or that use numba to compile them."""
-    for path in sorted(Path(dmrinoise.__file__).parent.rglob("*.py")):
+    for path in sorted(_PACKAGE.rglob("*.py")):
         with suppress(OSError):
             if _IMPORTS_A_COMPILER.search(source := path.read_bytes()):
                 yield source
@@ -113,7 +114,7 @@ def _kernel_sources() -> Iterator[bytes]:
 @cache
 def _code_key() -> str:
     """Changes with anything but the target that changes the machine code."""
-    versions = [package.__version__ for package in (dmrinoise, numba, llvmlite, np)]
+    versions = __version__, numba.__version__, llvmlite.__version__, np.__version__
     python = sys.implementation.cache_tag, sysconfig.get_config_var("SOABI")
     settings = [getattr(numba.config, name) for name in ("OPT", "BOUNDSCHECK", "USING_SVML")]
     return _digest(b"".join([repr((versions, python, settings)).encode(), *_kernel_sources()]))

@@ -26,6 +26,7 @@ from dmrinoise.workflows.batch.pooling import Pool
 from dmrinoise.workflows.batch.scan_command import ScanCommand
 from dmrinoise.workflows.batch.worker import Task, Workers
 from dmrinoise.workflows.cleanup import discarding_unfinished, on_signal
+from dmrinoise.workflows.compiling import compile_for_command
 from dmrinoise.workflows.report import require_report_extra
 from dmrinoise.workflows.reporter import Reporter, count
 from dmrinoise.workflows.requests import BatchRequest, UsageError
@@ -166,6 +167,8 @@ class _Study:
         if jobs > 1 or fewer:
             each = f"{count(jobs, 'scan')} at a time, on {count(threads, 'thread')} each"
             self.reporter.say(f"Running {each}{', to fit the memory' * fewer}.")
+        if jobs > 1:
+            compile_for_command(request.method.name, jobs * threads, self.reporter)
 
         def counted(entry: Entry) -> Task:
             nonlocal finished
