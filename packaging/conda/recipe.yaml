@@ -37,7 +37,8 @@ tests:
   - python:
       imports:
         - dmrinoise
-      pip_check: true
+      # conda-forge's python-isal tells pip that its version is 0.0.0, so pip's check would fail.
+      pip_check: false
   - script:
       - dmrinoise compile
       - dmrinoise simulate scan --shape 24 24 12
