@@ -66,8 +66,9 @@ def _variance_by_noise_share(coils: float) -> tuple[np.ndarray, np.ndarray]:
 @helper
 def curve_at(level: float, floor: float, table: np.ndarray) -> float:
     """For kernels: the value of the ``LevelCurve`` that has this floor and table."""
-    share = floor / max(level, floor)  # dividing either way leaves no branch to mispredict in air
-    position = np.float32(_TABLE_STEPS) * (share if share < np.float32(1) else np.float32(1))
+    last = np.float32(_TABLE_STEPS)
+    position = last * floor / max(level, floor)  # always divided, so no branch is mispredicted
+    position = position if position < last else last
     low = np.uint32(position)
     return table[low, 0] + (position - np.float32(low)) * table[low, 1]
 

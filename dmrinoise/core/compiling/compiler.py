@@ -66,7 +66,8 @@ class _Library(codegen.JITCodeLibrary):
         passes.add_simplify_cfg_pass()
         passes.add_refprune_pass()
         passes.run(self._final_module, builder)
-        passes, builder = self._codegen._module_pass_manager()
+        # Level 3 takes a third longer, and makes no kernel quicker.
+        passes, builder = self._codegen._module_pass_manager(opt=2)
         passes.run(self._final_module, builder)
 
     def _finalize_final_module(self) -> None:
