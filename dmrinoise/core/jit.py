@@ -53,7 +53,7 @@ class Kernel(CPUDispatcher):
     def compile_to_bytes(self, signature: Signature, target: Target) -> bytes:
         """An entry for the cache. Nothing is run, so the target may be above this processor."""
         with compiling_for(target):
-            return serialize.dumps(self._compiler.compile(signature, None)._reduce())
+            return _to_bytes(self._compiler.compile(signature, None))
 
     def _load_or_compile(self, signature: Signature, target: Target) -> Any:
         cache, variant = cache_for(target), Variant.of(self.py_func, signature)
@@ -65,8 +65,17 @@ class Kernel(CPUDispatcher):
             return CompileResult._rebuild(self.targetctx, *pickle.loads(content))
         result = self._compiler.compile(signature, None)
         with suppress(OSError):  # a full disk costs the next run a compilation, and no more
-            cache.write(variant, serialize.dumps(result._reduce()))
+            cache.write(variant, _to_bytes(result))
         return result
+
+
+def _to_bytes(result: Any) -> bytes:
+    if result.library.has_dynamic_globals:  # addresses, which mean nothing to another process
+        raise TypeError(
+            f"{result.fndesc.qualname} cannot be cached, since it reads a global pointer or a "
+            "large global array. Pass that as an argument."
+        )
+    return serialize.dumps(result._reduce())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

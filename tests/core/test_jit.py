@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from dmrinoise.core.compiling.levels import LEVELS, X86_64_LEVELS
+from dmrinoise.core.jit import kernel
 from tests.installs import CATALOGUE, copy_package, homeless, kernels_in
 
 KERNEL = """
@@ -101,3 +103,9 @@ with compiling_ahead("tiny", lambda size: 1, Console()):
     print(tiny.later0(0.5), tiny.later3(0.5))
 """
     assert run(code) == ["0.5", "3.5"]
+
+
+def test_a_kernel_that_holds_an_address_is_refused_rather_than_cached():
+    large = np.ones(10**6)
+    with pytest.raises(TypeError, match="Pass that as an argument"):
+        kernel(lambda i: large[i])(0)
