@@ -64,7 +64,7 @@ def test_a_wheel(tmp_path):
 
 def test_a_git_url(tmp_path):
     commit = call("git", "-C", ROOT, "rev-parse", "HEAD").stdout.strip()
-    requirement = f"dmrinoise[report] @ git+{ROOT.as_uri()}@{commit}"
+    requirement = f"dmrinoise[report] @ git+file://localhost{ROOT}@{commit}"  # old pips need a host
     run_the_main_job(pip_install(requirement, tmp_path / "env"))
 
 
