@@ -1,7 +1,7 @@
 """numba's code generator, set to a target of ours and spared the work that no kernel needs.
 
 numba optimises every function that a kernel calls and makes machine code of it, and then does both
-again for each caller. Here only a whole kernel is optimised, once. numba offers no public way to
+again for each caller. Here a whole kernel is optimised once. numba offers no public way to
 do that, so this file is where a new release of numba may break.
 """
 
@@ -22,10 +22,16 @@ from dmrinoise.core.compiling.target import Target
 
 # How numba's symbols begin: a function's, that of its way in from Python, and the runtime's.
 _FUNCTION, _WRAPPER, _RUNTIME = "_ZN", "_ZN7cpython", "NRT_"
+_OURS = "_ZN9dmrinoise"
 # Before this, numba drove LLVM's passes in other ways. There it keeps its own, slower, order.
 _HAS_PASS_BUILDER = binding.llvm_version_info >= (20,)
 # Lanes fill 512-bit registers anyway, so other loops gain nothing by keeping to 256 bits.
 _TUNING = {"x86-64-v4": "-prefer-256-bit"}
+
+
+def _is_helper(function: Any) -> bool:
+    is_ours = function.name.startswith(_OURS) and not function.is_declaration
+    return is_ours and b"alwaysinline" in b" ".join(function.attributes)
 
 
 class _Library(codegen.JITCodeLibrary):
@@ -44,7 +50,8 @@ class _Library(codegen.JITCodeLibrary):
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
-        if not _HAS_PASS_BUILDER:
+        # A helper is simplified before it is copied into its callers, or its loops stay rolled.
+        if any(map(_is_helper, module.functions)) or not _HAS_PASS_BUILDER:
             super()._optimize_functions(module)
 
     def _optimize_final_module(self) -> None:
@@ -66,7 +73,7 @@ class _Library(codegen.JITCodeLibrary):
         passes.add_simplify_cfg_pass()
         passes.add_refprune_pass()
         passes.run(self._final_module, builder)
-        # Level 3 takes a third longer, and makes no kernel quicker.
+        # Level 3 takes a third longer, and made none of the kernels quicker.
         passes, builder = self._codegen._module_pass_manager(opt=2)
         passes.run(self._final_module, builder)
 
