@@ -44,7 +44,7 @@ def _run(request: CompileRequest, console: Console) -> None:
 @options.threads
 @options.messages
 def command(*, levels: tuple[str, ...], threads: int | None) -> CompileRequest:
-    """Compile every command's inner loops now, so that no later run has to.
+    """Compile the inner loops now, so that no later run has to.
 
     They are kept in $NUMBA_CACHE_DIR, or else with the package, or else in ~/.cache/dmrinoise. The
     folder is printed. Later runs only read it, on any processor of the same level.
