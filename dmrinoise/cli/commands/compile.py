@@ -28,8 +28,8 @@ def _run(request: CompileRequest, console: Console) -> None:
     cls=Command,
     run=_run,
     examples=[
-        ("After installing:", "dmrinoise compile"),
         ("For a container, or a cluster of unlike nodes:", "dmrinoise compile --level all"),
+        ("For this processor alone:", "dmrinoise compile"),
     ],
 )
 @option(
