@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.dmri.scheme import B0_THRESHOLD
 
 _APART = 6  # voxels; wider than a denoiser's patch, so that no feature helps another
 

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.evaluation.repeat import Errors, steady_tissue
 
 from . import features

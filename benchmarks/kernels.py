@@ -55,7 +55,7 @@ def shares_of_time(command):
 
 
 def patch_kernels():
-    from dmrinoise.core import eigen
+    from dmrinoise.compute import eigen
 
     blocks, axes = floats(PATCHES, 125, VOLUMES), floats(PATCHES, VOLUMES, VOLUMES)
     gram = (blocks - 0.5).transpose(0, 2, 1) @ (blocks - 0.5)
@@ -66,9 +66,9 @@ def patch_kernels():
 
 
 def block_kernels():
-    from dmrinoise.core.dct import PatchTransform
-    from dmrinoise.core.patches import Patches
-    from dmrinoise.core.simd import LANES
+    from dmrinoise.compute.dct import PatchTransform
+    from dmrinoise.compute.patches import Patches
+    from dmrinoise.compute.simd import LANES
     from dmrinoise.methods.default import groups, regional
 
     side, radius, features = 17, 3, 5
@@ -107,7 +107,7 @@ def block_kernels():
 
 
 def tile_kernels():
-    from dmrinoise.core.tiles import Tile, forward_steps
+    from dmrinoise.compute.tiles import Tile, forward_steps
     from dmrinoise.evaluation.acquisition import shelled_scheme
     from dmrinoise.methods.gtv import graph, solver
     from dmrinoise.methods.xqnlm import XqNlm, matching, moments

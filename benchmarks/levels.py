@@ -15,8 +15,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from dmrinoise.core.compiling.levels import X86_64_LEVELS
-from dmrinoise.core.compiling.target import own_target
+from dmrinoise.compute.compiling.levels import X86_64_LEVELS
+from dmrinoise.compute.compiling.target import own_target
 
 from .pages import table
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from dmrinoise import pipeline
 from dmrinoise.api.arguments import checked_scheme
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.io.names import beside
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.xqnlm import XqNlm

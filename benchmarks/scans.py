@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 import dmrinoise
-from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.dmri.scheme import B0_THRESHOLD
 
 SLAB = 12  # slices; whole scans would take several times as long
 IN_PLANE = ndimage.generate_binary_structure(2, 2)[..., None]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.evaluation.kurtosis import KurtosisMaps
 from dmrinoise.evaluation.phantoms import make_phantom

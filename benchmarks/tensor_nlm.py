@@ -6,8 +6,8 @@ DMRINOISE_TEST_DATA=... python -m benchmarks.tensor_nlm
 import numpy as np
 
 import dmrinoise
-from dmrinoise.core.job import Job
-from dmrinoise.core.tensor import fit_tensors
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.tensor import fit_tensors
 from dmrinoise.evaluation.models import TensorMaps
 from dmrinoise.evaluation.peaks import angle_between
 from dmrinoise.methods.tensor_nlm import METRICS

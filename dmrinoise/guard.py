@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core.bands import Band
-from dmrinoise.core.samples import rows_at, sample_voxels, unexplained
-from dmrinoise.core.scan import Scan
+from dmrinoise.compute.samples import rows_at, sample_voxels, unexplained
+from dmrinoise.dmri.bands import Band
+from dmrinoise.dmri.scan import Scan
 from dmrinoise.noise.chi import Floor
 from dmrinoise.noise.model import Noise
 from dmrinoise.noise.readings import shape_of_noise

@@ -11,19 +11,19 @@ from typing import TypeVar
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.masking import around_mask
-from dmrinoise.core.scan import Dropout, Scan
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.workspace import Measured, Workspace
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Dropout, Scan
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.guard import Comparison, Guard, describe_fault
 from dmrinoise.methods.base import Method
 from dmrinoise.methods.default.positive import make_positive
 from dmrinoise.methods.lowrank import LowRank
-from dmrinoise.noise.dropouts import find_dropouts
 from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
+from dmrinoise.prepare.dropouts import find_dropouts
+from dmrinoise.prepare.masking import around_mask
+from dmrinoise.prepare.workspace import Measured, Workspace
 
 # In σ. A paper's result is only kept above zero, since later tools take logarithms.
 _LEAST_PUBLISHED = 0.01

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from dmrinoise import pipeline
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.noise.model import NoiseOptions

@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import dmrinoise
-from dmrinoise.core.compiling import catalogue
+from dmrinoise.compute.compiling import catalogue
 
 PACKAGE = Path(dmrinoise.__file__).parent
 CATALOGUE = catalogue.PATH.relative_to(PACKAGE)

@@ -14,9 +14,9 @@ import numpy as np
 
 import dmrinoise
 from dmrinoise.cli.group import program
-from dmrinoise.core.compiling.catalogue import write_catalogue
-from dmrinoise.core.compiling.variants import Variant
-from dmrinoise.core.jit import Kernel
+from dmrinoise.compute.compiling.catalogue import write_catalogue
+from dmrinoise.compute.compiling.variants import Variant
+from dmrinoise.compute.jit import Kernel
 from tests.scans import SIGMA, make_scan, save
 
 # What these call is compiled ahead in a command's first run. The default method comes first, since

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from dmrinoise.core.scan import Scan
+from dmrinoise.dmri.scan import Scan
 from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme
 from dmrinoise.evaluation.phantoms import make_phantom
 

@@ -11,7 +11,7 @@ from benchmarks.papers import baselines, claims, tracts
 from benchmarks.papers.claims import Finding
 from benchmarks.papers.repeat import Repeat
 from benchmarks.papers.scans import Noisy
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 
 SCHEME = Scheme.from_table([1000] * 3, np.eye(3))
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dmrinoise
 from dmrinoise import pipeline
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.gtv import Gtv
 from dmrinoise.methods.lopdwi import LopDwi

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from dmrinoise import __version__
-from dmrinoise.core.compiling.levels import LEVELS
+from dmrinoise.compute.compiling.levels import LEVELS
 from tests.installs import AS_A_USER, homeless, kernels_in, make_read_only
 from tests.scans import SIGMA, last_step, load, make_scan
 

@@ -18,7 +18,9 @@ LAYERS = [
     {"guard"},
     {"methods"},
     {"noise"},
-    {"core"},
+    {"prepare"},
+    {"dmri"},
+    {"compute"},
     {"references", "resources"},
     {"errors", "__version__"},
 ]

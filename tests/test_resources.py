@@ -5,8 +5,8 @@ from functools import partial
 
 import pytest
 
-from dmrinoise.core.components import most_columns
 from dmrinoise.errors import InputError
+from dmrinoise.methods.default.components import most_columns
 from dmrinoise.resources import (
     available_cpus,
     check_memory,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import dmrinoise
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.acquisition import shelled_scheme, varying_gain
 from dmrinoise.evaluation.models import FibreShell
 

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 import dmrinoise
-from dmrinoise.core.job import Job
-from dmrinoise.core.simd import LANES
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.simd import LANES
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.evaluation.models import TensorMaps
 from dmrinoise.evaluation.peaks import angle_between

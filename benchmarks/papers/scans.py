@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 import dmrinoise
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.acquisition import add_noise
 
 WHITE_MATTER = 2  # in a truth's labels

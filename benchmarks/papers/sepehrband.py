@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 import dmrinoise
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.models import FibreShell, TensorMaps
 from dmrinoise.evaluation.odf import harmonics
 from dmrinoise.evaluation.peaks import peak_errors

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 import dmrinoise
-from dmrinoise.core.job import Job
-from dmrinoise.core.tensor import fit_tensors, predict_signal
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.tensor import fit_tensors, predict_signal
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.evaluation.models import TensorMaps
 from dmrinoise.evaluation.peaks import angle_between

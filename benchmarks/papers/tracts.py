@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from scipy.spatial import KDTree
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.models import FibreShell, TensorMaps
 from dmrinoise.evaluation.peaks import peak_errors
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import dmrinoise
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.fidelity import mean_ssim
 
 from ..pages import table

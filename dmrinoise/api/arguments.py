@@ -12,16 +12,16 @@ from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from dmrinoise.api import objects
-from dmrinoise.core.echoes import fold
-from dmrinoise.core.job import Job
-from dmrinoise.core.magnitudes import looks_signed
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.echoes import fold
+from dmrinoise.dmri.magnitudes import looks_signed
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import require
 from dmrinoise.noise.model import Noise, NoiseOptions, NoiseScan, VolumeGroup
 from dmrinoise.noise.noise_scan import measure_noise_scan
-from dmrinoise.noise.phase import rotate_to_real, to_polar
-from dmrinoise.noise.phase_units import to_radians
+from dmrinoise.prepare.phase import rotate_to_real, to_polar
+from dmrinoise.prepare.phase_units import to_radians
 from dmrinoise.resources import default_threads
 
 _FRAMES_TO_THE_CALLER = 4  # this generator, its context manager, the public function, the caller

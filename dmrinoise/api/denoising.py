@@ -11,7 +11,7 @@ from dmrinoise.api import arguments
 from dmrinoise.api.arguments import RawSeries
 from dmrinoise.api.docstrings import with_shared_parts
 from dmrinoise.api.objects import Result, Table, like
-from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import Method
 from dmrinoise.methods.gtv import Gtv
@@ -20,7 +20,7 @@ from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.transform import Transform
 from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.noise.model import Noise
-from dmrinoise.noise.phase import to_complex
+from dmrinoise.prepare.phase import to_complex
 
 
 def _denoise(

@@ -9,7 +9,7 @@ from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.docstrings import with_shared_parts
 from dmrinoise.api.objects import Table
-from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.noise.model import Noise
 
 

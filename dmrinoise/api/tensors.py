@@ -9,7 +9,7 @@ from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.docstrings import with_shared_parts
 from dmrinoise.api.objects import Result, Table, like
-from dmrinoise.core.scheme import B0_THRESHOLD
+from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.methods.tensor_nlm import TensorNlm
 from dmrinoise.methods.tensor_nlm.field import TensorField
 from dmrinoise.noise.model import Noise

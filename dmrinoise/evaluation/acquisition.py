@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 # The longest move of each round, in units of 1 / √count, which the points' spacing follows. Long

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, special
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 
 _NORMAL_STEPS = np.linspace(-6, 6, 2049)  # in standard deviations; for a table of quantiles
 # A voxel with a larger share of zeros was blanked by the scanner. Fewer are values that were

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.samples import MAD_TO_SD
-from dmrinoise.core.scan import Dropout
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.workspace import Workspace
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.samples import MAD_TO_SD
+from dmrinoise.dmri.scan import Dropout
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.regions import FEWEST_VOXELS
 from dmrinoise.evaluation.slices import SliceSums
-from dmrinoise.noise.dropouts import find_dropouts
+from dmrinoise.prepare.dropouts import find_dropouts
+from dmrinoise.prepare.workspace import Workspace
 
 # Standard deviations of the slices' usual scatter; a smaller change is taken for chance. It is
 # eddy's own limit for an outlier, and few enough of a drop-out's neighbours pass it by chance.

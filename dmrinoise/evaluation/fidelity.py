@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.regions import Piece, chunks, finite, scored_volumes, shells_of
 
 _WINDOW = 7  # scikit-image's default, so that figures can be compared

@@ -12,9 +12,9 @@ from typing import TypeGuard
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tensor import MULTIPLICITY, eigensystem, fractional_anisotropy
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.dmri.tensor import MULTIPLICITY, eigensystem, fractional_anisotropy
 from dmrinoise.evaluation.acquisition import hemisphere_lattice
 from dmrinoise.evaluation.regions import per_voxel
 

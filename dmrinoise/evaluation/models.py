@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tensor import check_fittable, eigensystem, fit_tensors, fractional_anisotropy
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.dmri.tensor import check_fittable, eigensystem, fit_tensors, fractional_anisotropy
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation import odf
 from dmrinoise.evaluation.peaks import SMALLEST_PEAK, angle_between, find_peaks

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.special import eval_legendre, lpmv
 
-from dmrinoise.core.jit import helper, kernel
+from dmrinoise.compute.jit import helper, kernel
 from dmrinoise.evaluation.acquisition import hemisphere_lattice
 
 _SMOOTHING = 0.006  # the Laplace-Beltrami weight of Descoteaux et al. 2007

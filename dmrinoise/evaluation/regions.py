@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 
 FEWEST_VOXELS = 30  # with fewer, the spread of one volume is uncertain by over an eighth
 _CHUNK_SAMPLES = 2**16  # larger pieces leave the cache; smaller ones spend their time in Python

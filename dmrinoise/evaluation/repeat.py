@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tensor import DIAGONAL, MULTIPLICITY, fit_rows
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.dmri.tensor import DIAGONAL, MULTIPLICITY, fit_rows
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.models import FIBRE_FA, fits_tensors
 from dmrinoise.evaluation.regions import FEWEST_VOXELS, Piece, chunks, finite, mean_volume

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Dropout
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Dropout
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.comparison import Comparison
 from dmrinoise.evaluation.detail import MeanImages

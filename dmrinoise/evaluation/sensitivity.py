@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tensor import fit_tensors
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.dmri.tensor import fit_tensors
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.kurtosis import FASTEST_TISSUE, KurtosisMaps, fits_kurtosis
 from dmrinoise.evaluation.models import TensorMaps

@@ -6,14 +6,14 @@ import itertools
 
 import numpy as np
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError, errors_about
 from dmrinoise.noise.model import NoiseScan
 from dmrinoise.noise.noise_scan import MOST_VOLUMES, measure_noise_scan
-from dmrinoise.noise.phase import to_polar
-from dmrinoise.noise.phase_units import WRAP, filled_scale, to_radians
+from dmrinoise.prepare.phase import to_polar
+from dmrinoise.prepare.phase_units import WRAP, filled_scale, to_radians
 
 _GRID_TOLERANCE = 0.1  # of a voxel, at the corners; far above what rounding an affine does
 IS_PHASE = "Give the magnitude series as the input, and this image with --phase."

@@ -11,7 +11,7 @@ from io import BufferedReader
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.errors import InputError
 from dmrinoise.io.reading import open_input
 

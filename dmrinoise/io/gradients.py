@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dmrinoise.core.scheme import FEWEST_ON_A_SHELL, Scheme
+from dmrinoise.dmri.scheme import FEWEST_ON_A_SHELL, Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.io import names, pipes
 from dmrinoise.io.axes import Reorientation

@@ -20,8 +20,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dmrinoise.core.echoes import fold, unfold
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.echoes import fold, unfold
 from dmrinoise.errors import InputError
 from dmrinoise.io import mif, mif_axes, mif_text, names
 from dmrinoise.io.axes import Reorientation

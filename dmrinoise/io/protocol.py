@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.sidecar import Sidecar

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.tensor import is_positive_definite, rotate
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.tensor import is_positive_definite, rotate
 from dmrinoise.io.axes import Reorientation
 from dmrinoise.io.gradients import from_stored_axes, fsl_to_scanner
 from dmrinoise.io.header import describe_shape

@@ -7,9 +7,9 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.noise.model import Noise
 

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.samples import sample_rows
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.scheme import FEWEST_ON_A_SHELL, SAME_DIRECTION, Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.samples import sample_rows
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.dmri.scheme import FEWEST_ON_A_SHELL, SAME_DIRECTION, Scheme
 
 # A mean squared difference, in σ², of which noise makes 2. Averaging two samples that truly differ
 # by d takes σ²/2 off each one's squared error and adds d²/4, so it stops paying at d² = 2σ².

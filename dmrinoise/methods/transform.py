@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dmrinoise import references
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Scan
 from dmrinoise.methods.base import Method
 from dmrinoise.methods.default.floor_removal import gaussianise
 from dmrinoise.noise.model import Noise

@@ -1,1 +1,1 @@
-"""The noise model, its estimators and the transforms that make the noise Gaussian."""
+"""The noise model, and how it is read from a scan."""

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.job import Job
-from dmrinoise.core.smoothing import blur
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.smoothing import blur
 from dmrinoise.noise.chi import noise_floor
 
 _LEAST_SHARE = 0.05  # of the subject's size, or it is a dark tissue and not the background

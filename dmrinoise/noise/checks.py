@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.samples import rows_at, sample_voxels
-from dmrinoise.core.scan import Scan
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.samples import rows_at, sample_voxels
+from dmrinoise.dmri.scan import Scan
 from dmrinoise.noise.floor import Coils
 from dmrinoise.noise.model import Noise, NoiseScan
 

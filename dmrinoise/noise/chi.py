@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from dmrinoise.core.jit import helper, kernel
+from dmrinoise.compute.jit import helper, kernel
 
 _TABLE_STEPS = 1024  # the curves are nearly straight, and are interpolated linearly between these
 # The mean magnitude is an integral over log t, whose integrand falls as exp(−|log t| / 2). At this

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.eigen import principal_axes
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Patches, Size, box, gather
+from dmrinoise.compute.eigen import principal_axes
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Patches, Size, box, gather
 from dmrinoise.noise.belief import belief
 from dmrinoise.noise.spectrum import split_spectrum
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import box
-from dmrinoise.core.samples import rows_at, sample_rows, sample_voxels
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.smoothing import weighted_blur
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import box
+from dmrinoise.compute.samples import rows_at, sample_rows, sample_voxels
+from dmrinoise.compute.smoothing import weighted_blur
+from dmrinoise.dmri.scan import Scan
 from dmrinoise.errors import InputError
 from dmrinoise.noise import checks, factors, floor, readings, sigma
 from dmrinoise.noise.background import find_background, has_contrast

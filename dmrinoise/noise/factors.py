@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmrinoise.core.bands import Band
-from dmrinoise.core.samples import MAD_TO_SD, robust_spread, rows_at, sample_voxels, unexplained
+from dmrinoise.compute.samples import MAD_TO_SD, robust_spread, rows_at, sample_voxels, unexplained
+from dmrinoise.dmri.bands import Band
 from dmrinoise.noise.belief import belief
 from dmrinoise.noise.model import SliceStep
 from dmrinoise.noise.readings import Detail

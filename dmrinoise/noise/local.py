@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core.eigen import principal_axes
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Patches, box, gather
-from dmrinoise.core.smoothing import interpolate, weighted_blur, weighted_blurrer
+from dmrinoise.compute.eigen import principal_axes
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Patches, box, gather
+from dmrinoise.compute.smoothing import interpolate, weighted_blur, weighted_blurrer
 from dmrinoise.noise.chi import curve_at, magnitude_variance, variance_at_mean, variance_by_mean
 from dmrinoise.noise.correlation import independent_share, mean_inflation
 from dmrinoise.noise.spectrum import split_spectrum

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.samples import sample_rows
-from dmrinoise.core.screening import LARGEST
-from dmrinoise.core.smoothing import blur, weighted_blur
+from dmrinoise.compute.samples import sample_rows
+from dmrinoise.compute.smoothing import blur, weighted_blur
 from dmrinoise.errors import InputError
 from dmrinoise.noise.belief import belief
 from dmrinoise.noise.factors import believed_steps
 from dmrinoise.noise.model import MOST_COILS, NoiseScan
 from dmrinoise.noise.readings import shape_of_noise
+from dmrinoise.prepare.screening import LARGEST
 
 MOST_VOLUMES = 32  # more add nothing but memory
 _FEWEST_SAMPLES = 200

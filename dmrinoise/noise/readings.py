@@ -11,10 +11,10 @@ from functools import reduce
 
 import numpy as np
 
-from dmrinoise.core.dct import cosines
-from dmrinoise.core.patches import Patches, Size, gather
-from dmrinoise.core.samples import rows_at, sample_voxels
-from dmrinoise.core.subject import local_mean
+from dmrinoise.compute.dct import cosines
+from dmrinoise.compute.patches import Patches, Size, gather
+from dmrinoise.compute.samples import rows_at, sample_voxels
+from dmrinoise.dmri.subject import local_mean
 from dmrinoise.noise.correlation import axis_covariances
 
 _FINEST = 0.55  # of the highest frequency, summed over the axes: a third of the coefficients

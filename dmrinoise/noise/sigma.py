@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from dmrinoise.core.samples import sample_rows
-from dmrinoise.core.scan import Scan
+from dmrinoise.compute.samples import sample_rows
+from dmrinoise.dmri.scan import Scan
 from dmrinoise.errors import InputError
 from dmrinoise.noise.background import has_contrast, piesno
 from dmrinoise.noise.belief import belief

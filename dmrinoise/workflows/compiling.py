@@ -8,14 +8,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from dmrinoise import resources
-from dmrinoise.core.compiling.cache import Cache, cache_for
-from dmrinoise.core.compiling.catalogue import read_catalogue
-from dmrinoise.core.compiling.compilers import BYTES_EACH, Compilers
-from dmrinoise.core.compiling.levels import LEVELS
-from dmrinoise.core.compiling.target import Target, own_target
-from dmrinoise.core.compiling.variants import Variant
-from dmrinoise.core.jit import on_cache_miss
-from dmrinoise.core.job import Progress
+from dmrinoise.compute.compiling.cache import Cache, cache_for
+from dmrinoise.compute.compiling.catalogue import read_catalogue
+from dmrinoise.compute.compiling.compilers import BYTES_EACH, Compilers
+from dmrinoise.compute.compiling.levels import LEVELS
+from dmrinoise.compute.compiling.target import Target, own_target
+from dmrinoise.compute.compiling.variants import Variant
+from dmrinoise.compute.jit import on_cache_miss
+from dmrinoise.compute.job import Progress
 from dmrinoise.errors import InputError
 from dmrinoise.workflows.cleanup import on_signal
 from dmrinoise.workflows.reporter import Reporter, count

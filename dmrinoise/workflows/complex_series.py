@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrinoise.core.magnitudes import looks_signed
+from dmrinoise.dmri.magnitudes import looks_signed
 from dmrinoise.io import companions, parts
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError

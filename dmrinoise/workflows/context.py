@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import __version__, references, resources
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.io import gradients, mif, names, nifti
 from dmrinoise.io.finder import Finder, TableFiles
 from dmrinoise.io.gradients import GradientTable

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import pipeline
-from dmrinoise.core.echoes import unfold
+from dmrinoise.dmri.echoes import unfold
 from dmrinoise.io.reading import errors_about
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import Noise

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dmrinoise import pipeline
-from dmrinoise.core.scan import Dropout
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tensor import fit_tensors
+from dmrinoise.dmri.scan import Dropout
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.dmri.tensor import fit_tensors
 from dmrinoise.evaluation.dropouts import dropouts_of
 from dmrinoise.evaluation.fidelity import rmse_map
 from dmrinoise.evaluation.kurtosis import KurtosisMaps, fits_kurtosis, kurtosis_figures

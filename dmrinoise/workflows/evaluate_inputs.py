@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dmrinoise import resources
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.peaks import angle_between
 from dmrinoise.io import companions, names
 from dmrinoise.io.finder import TableFiles

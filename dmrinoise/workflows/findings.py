@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from dmrinoise.core.scan import Dropout
+from dmrinoise.dmri.scan import Dropout
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import Noise, VolumeGroup
 from dmrinoise.workflows.reporter import count

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.io.gradients import fsl_to_scanner
 from dmrinoise.noise.model import Noise

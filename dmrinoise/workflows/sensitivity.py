@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from dmrinoise import pipeline
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tensor import check_fittable
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.dmri.tensor import check_fittable
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation import sensitivity
 from dmrinoise.evaluation.added_noise import noisier

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import pipeline, references, resources
-from dmrinoise.core.components import most_columns
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.screening import LARGEST
-from dmrinoise.core.subject import find_subject
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.dmri.subject import find_subject
 from dmrinoise.io import companions
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
+from dmrinoise.methods.default.components import most_columns
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, NoiseScan
-from dmrinoise.noise.phase import rotate_to_real, to_complex
+from dmrinoise.prepare.phase import rotate_to_real, to_complex
+from dmrinoise.prepare.screening import LARGEST
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.complex_series import ComplexSeries, check_lone_series, named_part
 from dmrinoise.workflows.context import WorkflowContext

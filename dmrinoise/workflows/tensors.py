@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import pipeline, resources
-from dmrinoise.core.tensor import check_fittable
-from dmrinoise.core.tensor_maps import MAPS, tensor_maps
+from dmrinoise.dmri.tensor import check_fittable
+from dmrinoise.dmri.tensor_maps import MAPS, tensor_maps
 from dmrinoise.io import companions, names
 from dmrinoise.io.gradients import fsl_to_scanner
 from dmrinoise.io.nifti import Image

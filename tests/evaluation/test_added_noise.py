@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.acquisition import add_noise
 from dmrinoise.evaluation.added_noise import noisier
 

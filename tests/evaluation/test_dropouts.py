@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme
 from dmrinoise.evaluation.dropouts import dropouts_of
 from dmrinoise.evaluation.residual import measure_residual

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.fidelity import mean_ssim, rmse_map, signal_errors, ssim_map
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme
 from dmrinoise.evaluation.kurtosis import KurtosisMaps, fits_kurtosis, kurtosis_figures
 from dmrinoise.evaluation.phantoms import make_phantom

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation import odf
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.evaluation.models import FibreShell, TensorMaps, tensor_errors

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage, stats
 
 import dmrinoise
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme, varying_gain
 from dmrinoise.evaluation.phantoms import make_phantom

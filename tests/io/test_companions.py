@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.errors import InputError
 from dmrinoise.io.companions import looks_like_phase, read_mask, read_parts, read_phase, read_sigma
 from dmrinoise.io.nifti import Image

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.errors import InputError
 from dmrinoise.io import gradients, mif, mif_text, nifti
 from dmrinoise.io.finder import TableFiles

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.errors import InputError
 from dmrinoise.io import compression
 from dmrinoise.io.header import header_on_grid

@@ -1,6 +1,6 @@
 import numpy as np
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.protocol import Protocol
 from dmrinoise.io.sidecar import Sidecar

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from dmrinoise.core import tensor
+from dmrinoise.dmri import tensor
 from dmrinoise.errors import InputError
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.sidecar import Sidecar

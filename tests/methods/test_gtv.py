@@ -5,9 +5,9 @@ import pytest
 from scipy import optimize, sparse
 
 import dmrinoise
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tiles import Tile
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.tiles import Tile
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.methods.gtv import Gtv
 from dmrinoise.methods.gtv.graph import Stencil
 from dmrinoise.methods.gtv.solver import TileProblem

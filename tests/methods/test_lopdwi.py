@@ -6,8 +6,8 @@ from scipy import integrate, optimize, signal
 from scipy.spatial.transform import Rotation
 
 from dmrinoise import pipeline
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.lopdwi import LopDwi, filters, paths, spirals
 from dmrinoise.noise.model import NoiseOptions

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dmrinoise
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.methods.default import first_estimate
 from dmrinoise.methods.default.local import filter_locally
 from dmrinoise.noise.correlation import WHITE

@@ -5,9 +5,9 @@ from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 from dmrinoise import pipeline
-from dmrinoise.core import tensor
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri import tensor
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.lopdwi.spirals import spiral_scheme
 from dmrinoise.methods.tensor_nlm import METRICS, WINDOWS, TensorNlm

@@ -6,8 +6,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import dmrinoise
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.methods.xqnlm.filters import filter_b0, filter_weighted

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dmrinoise
-from dmrinoise.core import tensor
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri import tensor
 from dmrinoise.methods.gtv import Gtv
 from dmrinoise.methods.lopdwi import LopDwi
 from dmrinoise.methods.lowrank import LowRank

@@ -10,7 +10,7 @@ from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Heading, option
-from dmrinoise.core.compiling.levels import X86_64_LEVELS
+from dmrinoise.compute.compiling.levels import X86_64_LEVELS
 
 if TYPE_CHECKING:
     from dmrinoise.workflows.requests import CompileRequest

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.phantoms import flat, textured
 from dmrinoise.evaluation.phantoms.grid import Grid
 from dmrinoise.evaluation.phantoms.tissue import BRIGHTEST, Phantom

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.peaks import MOST_PEAKS
 from dmrinoise.evaluation.phantoms.grid import Bundle, Grid
 from dmrinoise.evaluation.phantoms.tissue import BRIGHTEST, Phantom, axial_signal, render

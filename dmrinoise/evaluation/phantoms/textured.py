@@ -11,7 +11,7 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.phantoms.flat import OUTLINE, rim_and_pools, thick_bundles
 from dmrinoise.evaluation.phantoms.grid import Bundle, Grid
 from dmrinoise.evaluation.phantoms.tissue import Phantom, render

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.peaks import MOST_PEAKS
 from dmrinoise.evaluation.phantoms.grid import Bundle
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.comparison import Comparison
 from dmrinoise.evaluation.fidelity import rmse_map
 from dmrinoise.evaluation.kurtosis import KurtosisMaps, fits_kurtosis

@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dmrinoise.core.components import Estimate
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.methods.default.components import Estimate
 from dmrinoise.methods.default.detail import Basis, keep_anisotropy, keep_means, swap_in
 from dmrinoise.methods.default.floor_removal import first_estimate, remove_floor
 from dmrinoise.methods.default.groups import Matching, filter_groups

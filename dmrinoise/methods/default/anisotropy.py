@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.simd import LANES, load, maximum, splat, sqrt, store
-from dmrinoise.core.tiles import Tile, forward_steps, steps_within
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.simd import LANES, load, maximum, splat, sqrt, store
+from dmrinoise.compute.tiles import Tile, forward_steps, steps_within
 from dmrinoise.noise.correlation import LAGS
 
 # What was removed comes back where neighbours share it. Each constant trades the gain against a

@@ -13,15 +13,15 @@ from functools import partial
 
 import numpy as np
 
-from dmrinoise.core.bands import Band
-from dmrinoise.core.components import Estimate, times
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Block, Patches, average_blocks, box
-from dmrinoise.core.samples import rows_at, sample_voxels
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.scheme import FEWEST_ON_A_SHELL, Scheme
-from dmrinoise.core.tiles import Tile, add_tiles, tiles_of
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Block, Patches, average_blocks, box
+from dmrinoise.compute.samples import rows_at, sample_voxels
+from dmrinoise.compute.tiles import Tile, add_tiles, tiles_of
+from dmrinoise.dmri.bands import Band
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.dmri.scheme import FEWEST_ON_A_SHELL, Scheme
 from dmrinoise.methods.default import anisotropy, means
+from dmrinoise.methods.default.components import Estimate, times
 from dmrinoise.noise.model import Noise
 
 _HARMONICS = 5  # of order 2

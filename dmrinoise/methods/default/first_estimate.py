@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from dmrinoise.core.components import Estimate, Subspace
-from dmrinoise.core.eigen import principal_axes
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Block, Filtered, Patches, average_blocks, box, gather
-from dmrinoise.core.scan import Scan
+from dmrinoise.compute.eigen import principal_axes
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Block, Filtered, Patches, average_blocks, box, gather
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.methods.default.components import Estimate, Subspace
 from dmrinoise.noise.correlation import independent_share
 
 # Patches of 5³ voxels, as in MP-PCA (Veraart et al. 2016). Larger ones tell weak components from

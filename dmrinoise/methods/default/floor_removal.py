@@ -7,10 +7,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from dmrinoise.core.components import Estimate, Subspace
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.methods.default.components import Estimate, Subspace
 from dmrinoise.methods.default.first_estimate import shrink
 from dmrinoise.methods.default.koay import KoayTransform
 from dmrinoise.noise.chi import (

@@ -10,14 +10,14 @@ from functools import cache
 
 import numpy as np
 
-from dmrinoise.core.components import Estimate
-from dmrinoise.core.dct import PatchTransform, workspace
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Block, Patches, box
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.simd import LANES, load, splat, store, sum_of
-from dmrinoise.core.tiles import steps_within
+from dmrinoise.compute.dct import PatchTransform, workspace
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Block, Patches, box
+from dmrinoise.compute.simd import LANES, load, splat, store, sum_of
+from dmrinoise.compute.tiles import steps_within
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.methods.default.components import Estimate
 from dmrinoise.methods.default.regional import filter_blocks
 from dmrinoise.methods.default.wiener import PowerModel, filter_group
 from dmrinoise.noise.correlation import axis_covariances

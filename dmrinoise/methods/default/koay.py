@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from dmrinoise.core.jit import kernel
+from dmrinoise.compute.jit import kernel
 from dmrinoise.noise.chi import log_density
 
 # The table's rows step evenly through η / (η + knee), so that they reach any SNR. Its columns

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from dmrinoise.core.components import Estimate
-from dmrinoise.core.dct import PatchTransform
-from dmrinoise.core.eigen import principal_axes
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Block, Filtered, Patches, box, gather
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.simd import LANES
+from dmrinoise.compute.dct import PatchTransform
+from dmrinoise.compute.eigen import principal_axes
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Block, Filtered, Patches, box, gather
+from dmrinoise.compute.simd import LANES
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.methods.default.components import Estimate
 from dmrinoise.methods.default.regional import filter_blocks
 from dmrinoise.methods.default.wiener import PowerModel, filter_patches
 from dmrinoise.noise.correlation import axis_covariances

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.eigen import principal_axes
-from dmrinoise.core.patches import Filtered, gather
+from dmrinoise.compute.eigen import principal_axes
+from dmrinoise.compute.patches import Filtered, gather
 from dmrinoise.noise.belief import belief
 
 SIDE, STRIDE = 5, 3  # of the patches, as in the first estimate

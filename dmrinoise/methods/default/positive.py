@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from dmrinoise.core.jit import helper, kernel
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
+from dmrinoise.compute.jit import helper, kernel
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Scan
 
 # How uncertain an estimate near zero is, in σ. Wider gives tensor fits fewer outliers and fluid
 # less FA; narrower keeps more contrast in white matter at high b. Set on real scans' tensor maps.

@@ -12,13 +12,13 @@ from itertools import chain
 
 import numpy as np
 
-from dmrinoise.core.components import Estimate
-from dmrinoise.core.eigen import eigensystems
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Block, average_blocks
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.simd import LANES, load, splat, store, sum_of
+from dmrinoise.compute.eigen import eigensystems
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Block, average_blocks
+from dmrinoise.compute.simd import LANES, load, splat, store, sum_of
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.methods.default.components import Estimate
 
 # Takes a block, its data and its pilot (voxels, LANES). Gives sums (voxels, LANES + 1).
 BlockFilter = Callable[[Block, np.ndarray, np.ndarray], np.ndarray]

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.smoothing import gaussian_matrix, interpolate
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.smoothing import gaussian_matrix, interpolate
+from dmrinoise.dmri.scan import Scan
 from dmrinoise.noise.correlation import mean_inflation
 
 # Within a slice, a level is a mean over cells of so many voxels a side, blurred by so many cells.

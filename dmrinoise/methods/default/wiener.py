@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrinoise.core.dct import PatchTransform, transform_group, workspace
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.simd import LANES, load, minimum, splat, sqrt, store, sum_of
+from dmrinoise.compute.dct import PatchTransform, transform_group, workspace
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.simd import LANES, load, minimum, splat, sqrt, store, sum_of
 
 
 class PowerModel(NamedTuple):

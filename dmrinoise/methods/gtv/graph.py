@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tiles import Size, forward_steps
+from dmrinoise.compute.tiles import Size, forward_steps
+from dmrinoise.dmri.scheme import Scheme
 
 # Directions further apart are not joined. More smooths sparse tables, at the cost of anisotropy.
 _ANGLE = np.radians(35)

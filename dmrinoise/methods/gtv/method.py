@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmrinoise import references
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.tiles import Size, Tile, add_tiles, tiles_of
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.tiles import Size, Tile, add_tiles, tiles_of
+from dmrinoise.dmri.scan import Scan
 from dmrinoise.methods.base import Method, require, require_positive
 from dmrinoise.methods.default.floor_removal import first_estimate, gaussianise, remove_floor
 from dmrinoise.methods.default.local import filter_locally

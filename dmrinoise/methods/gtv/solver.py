@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.simd import LANES, exp_negative, load, maximum, minimum, splat, store
-from dmrinoise.core.tiles import Tile
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.simd import LANES, exp_negative, load, maximum, minimum, splat, store
+from dmrinoise.compute.tiles import Tile
 from dmrinoise.methods.gtv.graph import Stencil
 
 _STEP = 0.49  # below 2 / ‖L‖² for the chain that neighbours within one vector form

@@ -9,9 +9,9 @@ from numbers import Integral
 import numpy as np
 
 from dmrinoise import references
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import Method
 from dmrinoise.methods.default.slice_levels import SliceLevels

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.simd import LANES, exp_negative, load, minimum, splat, store
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.simd import LANES, exp_negative, load, minimum, splat, store
 from dmrinoise.methods.lopdwi.paths import Path
 
 # In σ². A low one trusts the cut-off that looks best, noise and all; a high one mixes in poor

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core.scheme import SAME_DIRECTION
+from dmrinoise.dmri.scheme import SAME_DIRECTION
 
 # A frame in which no table is symmetric, so that sorting by a coordinate meets no ties. The roots
 # of primes only serve as numbers that bear no simple ratio to each other.

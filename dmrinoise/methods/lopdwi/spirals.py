@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 
 _FEWEST = 12  # with fewer directions, a shuffled table can pass for a spiral
 # Three limits for a spiral. Looser ones would take an ordinary table for one, and filter it along

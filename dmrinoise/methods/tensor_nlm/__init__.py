@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmrinoise import references
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tensor import IDENTITY, eigensystem, from_eigensystem
-from dmrinoise.core.workspace import Measured
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.dmri.tensor import IDENTITY, eigensystem, from_eigensystem
 from dmrinoise.errors import InputError
 from dmrinoise.methods.tensor_nlm import kernels
 from dmrinoise.methods.tensor_nlm.field import LEAST_DIFFUSIVITY, TensorField, has_value
 from dmrinoise.noise.model import Noise
+from dmrinoise.prepare.workspace import Measured
 
 METRICS = ("log-euclidean", "riemannian", "euclidean")
 FITS = ("weighted", "ordinary")

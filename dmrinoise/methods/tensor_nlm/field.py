@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core import tensor
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.workspace import Measured
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri import tensor
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.methods.tensor_nlm import kernels
 from dmrinoise.noise.model import Noise
+from dmrinoise.prepare.workspace import Measured
 
 LEAST_DIFFUSIVITY = 1e-3  # µm²/ms; a tensor this small only stands in for a missing one
 _LARGEST = np.float32(1e30)  # anything above is a marker for "no value", as Inf is

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.jit import helper, kernel
+from dmrinoise.compute.jit import helper, kernel
 
 _FARTHEST = 16.0  # d²/h² at which a weight falls below float32's precision
 _RIEMANNIAN, _EUCLIDEAN = 1, 2  # places in ``METRICS``

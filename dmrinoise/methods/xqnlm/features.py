@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrinoise.core.components import Estimate
-from dmrinoise.core.job import Job
-from dmrinoise.core.samples import sample_voxels
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.simd import LANES
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.samples import sample_voxels
+from dmrinoise.compute.simd import LANES
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.methods.default.components import Estimate
 from dmrinoise.methods.default.groups import Matching
 from dmrinoise.methods.xqnlm.filters import Settings
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.scheme import Scheme
-from dmrinoise.core.tiles import Tile, add_tiles, forward_steps, steps_within, tiles_of
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.tiles import Tile, add_tiles, forward_steps, steps_within, tiles_of
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.methods.repeats import with_unlike_repeats_apart
 from dmrinoise.methods.xqnlm.matching import weighted_sums
 from dmrinoise.methods.xqnlm.moments import PatchMoments

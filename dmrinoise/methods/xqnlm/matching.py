@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dmrinoise.core.jit import helper, kernel
-from dmrinoise.core.simd import LANES, exp_negative, load, splat, store
-from dmrinoise.core.tiles import Size, Tile
+from dmrinoise.compute.jit import helper, kernel
+from dmrinoise.compute.simd import LANES, exp_negative, load, splat, store
+from dmrinoise.compute.tiles import Size, Tile
 
 _FAR = np.float32(1e15)  # a feature that nothing matches, and whose square float32 still holds
 _AT_ONCE = 4  # neighbours that share each load of the reference's features

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from dmrinoise import references
-from dmrinoise.core.job import Job
-from dmrinoise.core.scan import Scan
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scan import Scan
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.methods.base import Method, require, require_positive
 from dmrinoise.methods.default import denoise_in_steps
 from dmrinoise.methods.default.floor_removal import gaussianise

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmrinoise.core.jit import kernel
-from dmrinoise.core.scheme import SAME_DIRECTION, Scheme
-from dmrinoise.core.simd import LANES, load, splat, sqrt, store
+from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.simd import LANES, load, splat, sqrt, store
+from dmrinoise.dmri.scheme import SAME_DIRECTION, Scheme
 
 _NEGLIGIBLE = 0.01  # a sample with less weight (Eq. 2) is left out of a patch, to save its time
 _ROUNDING = 1e-6  # a smaller component of a direction has no sign to speak of

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dmrinoise import __version__
-from dmrinoise.core.tensor_maps import MAPS
+from dmrinoise.dmri.tensor_maps import MAPS
 from dmrinoise.io import names
 from dmrinoise.io.finder import Finder, TableFiles
 from dmrinoise.io.ledger import fingerprint

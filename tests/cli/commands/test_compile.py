@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dmrinoise.core.compiling.levels import LEVELS
+from dmrinoise.compute.compiling.levels import LEVELS
 from tests.installs import AS_A_USER, CATALOGUE, copy_package, homeless, kernels_in, make_read_only
 from tests.scans import contents, load, make_scan, needs
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, special
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.acquisition import add_noise
 from dmrinoise.evaluation.models import TensorMaps
 from dmrinoise.evaluation.peaks import angle_between

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from dmrinoise.core import tensor
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri import tensor
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.methods.lopdwi.spirals import spiral_scheme
 
 AXIS = np.array([2, 3, 6]) / 7

@@ -8,7 +8,7 @@ import pytest
 from scipy import ndimage
 
 import dmrinoise
-from dmrinoise.core.scheme import Scheme
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.evaluation.acquisition import add_noise, shelled_scheme
 from dmrinoise.evaluation.phantoms import make_phantom
 from tests.synthetic import rmse

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from dmrinoise.core.components import Estimate, Subspace
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Block
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Block
+from dmrinoise.methods.default.components import Estimate, Subspace
 from dmrinoise.methods.default.groups import Matching, filter_groups, find_groups
 from dmrinoise.noise.correlation import WHITE
 from tests.synthetic import rmse, scan_of

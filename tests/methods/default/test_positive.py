@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import dmrinoise
-from dmrinoise.core.job import Job
+from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.methods.default import positive
 from tests.synthetic import noisy_phantom, scan_of

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from dmrinoise.core.job import Job
-from dmrinoise.core.patches import Patches
-from dmrinoise.core.scan import Dropout
-from dmrinoise.core.tiles import tiles_of
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.patches import Patches
+from dmrinoise.compute.tiles import tiles_of
+from dmrinoise.dmri.scan import Dropout
 from dmrinoise.methods.default import means
 from dmrinoise.methods.default.anisotropy import Neighbours
 from dmrinoise.methods.default.slice_levels import SliceLevels

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from dmrinoise.core.dct import PatchTransform, workspace
-from dmrinoise.core.simd import LANES
+from dmrinoise.compute.dct import PatchTransform, workspace
+from dmrinoise.compute.simd import LANES
 from dmrinoise.methods.default.wiener import PowerModel, filter_group, filter_patches
 from dmrinoise.noise.correlation import WHITE, axis_covariances
 from tests.synthetic import zero_filled_noise

@@ -1,0 +1,1 @@
+"""Threads, compiled kernels, patches and tiles: numerical tools that know nothing of MRI."""
