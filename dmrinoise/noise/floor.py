@@ -55,7 +55,7 @@ class Coils:
 
 
 def read_tissue(rows: np.ndarray, darkest: np.ndarray, volumes: int) -> Reading:
-    """From the faintest and the darkest voxels (rows, in that order) in units of σ, of a series so long."""
+    """From the faintest and the darkest voxels (rows, lowest first) in units of σ."""
     power = rows**2 / 2
     means, variances = power.mean(1), power.var(1, ddof=1)
     level, variance = means.mean(), variances.mean()

@@ -106,7 +106,7 @@ class Repeats:
         return np.array([local_mean(i, self._subject, _NEARBY).take(self._voxels) for i in images])
 
     def lowest(self, figures: np.ndarray, sigma: np.ndarray, share: float) -> np.ndarray:
-        """(voxels, half of the volumes) in units of σ, where ``figures`` over σ are lowest, first."""
+        """(voxels, half of the volumes) in units of σ, from the lowest ``figures`` over σ up."""
         there = sigma.take(self._voxels)
         count = max(int(share * len(there)), min(_FEWEST_VOXELS, len(there) // 5 + 1))
         first, second = np.argsort(figures / there, kind="stable")[:, :count]
