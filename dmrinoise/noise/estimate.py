@@ -11,7 +11,7 @@ import numpy as np
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import box
 from dmrinoise.compute.samples import rows_at, sample_rows, sample_voxels
-from dmrinoise.compute.smoothing import weighted_blur
+from dmrinoise.compute.smoothing import weighted_blur, weighted_blurrer
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.errors import InputError
 from dmrinoise.noise import checks, factors, floor, readings, sigma
@@ -29,7 +29,7 @@ _MOST_FOR_STEPS = 32  # more only take longer
 _SIGNED = 1e-3  # a share of negative samples; less would let a few stray values keep the floor in
 _CENTRED = 0.5  # the background's mean over its spread: 0 if real-valued, 1.9 or more in magnitudes
 _RINGING = 0.1  # of the finest detail; a quieter background is what resampling made of zeros
-_BESIDE = 2.0  # voxels over which the tissue's σ is carried into the background
+_BESIDE = 1.0  # steps of two voxels, over which the tissue's σ is carried into the background
 _CAUTIOUS = 0.8  # a map that was lowered to this share is named so in the sidecar
 _UNTELLABLE = 0.5  # below this, the finest detail is no safe bound by itself
 Steps = tuple[SliceStep, ...]
@@ -67,7 +67,7 @@ def _volume_factors(scan: Scan, detail: readings.Detail) -> tuple[np.ndarray, np
                 found = find_background(scan.data, scan.complete, occupied, levels, scan.job)
     if len(rows := _detail_in(scan, found)):
         return factors.factors_in_background(rows), found
-    return factors.factors_in_tissue(detail, scan.bands, scan.levels), found & False
+    return factors.factors_in_tissue(detail, scan.bands, scan.levels, scan.scheme), found & False
 
 
 def _slice_steps(scan: Scan, order: np.ndarray) -> Steps:
@@ -97,6 +97,9 @@ def _count_coils(evidence: sigma.Evidence, among: np.ndarray) -> Coils:
 
     size = evidence.background.sum() / scan.subject.sum()
 
+    x, y, z = np.unravel_index(voxels, scan.subject.shape)
+    carry = weighted_blurrer(scan.subject[::2, ::2] + 1e-12, _BESIDE) if len(voxels) else np.asarray
+
     def read(coils: float) -> tuple[floor.Reading | None, floor.Reading | None]:
         found, tissue, background = sigma.from_patches(evidence, coils, False)[0], None, None
         if faint:
@@ -104,7 +107,7 @@ def _count_coils(evidence: sigma.Evidence, among: np.ndarray) -> Coils:
             faintest, darkest = (r - r.mean(1, keepdims=True) * (1 - 1 / root) for r in rows)
             tissue = floor.read_tissue(faintest, darkest, min(len(roots), len(faintest)))
         if len(voxels):
-            carried = weighted_blur(found, scan.subject * 1.0, _BESIDE).take(voxels)[:, None]
+            carried = carry(found[::2, ::2])[x // 2, y // 2, z, None]
             background = floor.read_background(
                 rows_at(scan.data, voxels)[:, single] / carried, size
             )

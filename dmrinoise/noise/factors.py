@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dmrinoise.compute.samples import MAD_TO_SD, robust_spread, rows_at, sample_voxels, unexplained
 from dmrinoise.dmri.bands import Band
+from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.noise.belief import belief
 from dmrinoise.noise.model import SliceStep
 from dmrinoise.noise.readings import Detail
@@ -147,10 +148,13 @@ def quieter_b0s(detail: Detail, logs: np.ndarray, b0s: np.ndarray) -> np.ndarray
     return believed_steps(_grouped(steps, error).clip(max=0), error, _USUAL_IN_TISSUE)
 
 
-def factors_in_tissue(detail: Detail, bands: list[Band], levels: np.ndarray) -> np.ndarray:
+def factors_in_tissue(
+    detail: Detail, bands: list[Band], levels: np.ndarray, scheme: Scheme | None
+) -> np.ndarray:
     """(V,) each volume's relative σ, from the finest detail of bright tissue."""
     count, rows = len(levels), detail.fine.reshape(-1, len(levels))
-    judged = [band.volumes for band in bands if not band.is_b0] or [b.volumes for b in bands]
+    weighted = (b for b in bands if not (scheme.is_b0[b.volumes[0]] if scheme else b.is_b0))
+    judged = [band.volumes for band in weighted] or [band.volumes for band in bands]
     volumes, logs = np.sort(np.concatenate(judged)), np.zeros(count)
     if len(rows) < _ROWS_PER_VOLUME * min(count, _FITTED_TOGETHER):
         return np.ones(count)

@@ -13,7 +13,6 @@ import numpy as np
 
 from dmrinoise.compute.dct import cosines
 from dmrinoise.compute.patches import Patches, Size, gather
-from dmrinoise.compute.samples import rows_at, sample_voxels
 from dmrinoise.dmri.subject import local_mean
 from dmrinoise.noise.correlation import axis_covariances
 
@@ -22,6 +21,7 @@ _MOST_COEFFICIENTS = 1_000_000  # over all patches and volumes; more only take l
 _LEAST_VARIANCE = 0.05  # zero-filling leaves some frequencies no noise at all
 _NEARBY = 0.6  # voxels. Neighbours steady the choice of a voxel; far ones are other tissue
 _MOST_VOLUMES = 64  # of one kind that are read; more only take longer
+_ENOUGH_VOXELS = 40_000  # of a larger subject, only some slabs of three planes are read
 _FEWEST_VOXELS = 150  # or a fifth of the subject: with six volumes they give a variance to 6%
 
 
@@ -44,7 +44,8 @@ def lopsidedness(rows: np.ndarray, coils: float) -> tuple[float, float]:
     independent channels; and its standard error. Correlated channels give more than 1."""
     squares = rows[rows.any(1)] ** 2
     total, volumes = coils * rows.shape[1], rows.shape[1]
-    cubes = ((squares / squares.mean(1, keepdims=True) - 1) ** 3).mean(1)
+    apart = squares / squares.mean(1, keepdims=True) - 1
+    cubes = (apart * apart * apart).mean(1)
     expected = 2 * (volumes - 1) * max(volumes - 2, 1e-9) / ((total + 1) * (total + 2))
     return float(cubes.mean() / expected), float(cubes.std() / expected / len(cubes) ** 0.5)
 
@@ -93,17 +94,21 @@ class Repeats:
 
     def __init__(self, series: np.ndarray, subject: np.ndarray, volumes: np.ndarray) -> None:
         halves = np.sort(volumes)[: min(len(volumes) // 2 * 2, _MOST_VOLUMES)].reshape(-1, 2).T
-        self._voxels, inside = sample_voxels(subject, halves.size), np.flatnonzero(subject)
-        self._rows = rows_at(series, self._voxels)[:, halves].transpose(1, 0, 2)
-        self._series, self._subject, self._at = series, subject, (inside[:, None], halves[:, None])
+        planes = np.flatnonzero(subject.any((1, 2)))
+        slabs = np.arange(len(planes)) // 3 % (subject.sum() // _ENOUGH_VOXELS + 1) == 0
+        self._inside = subject[planes[slabs]]
+        x, y, z = np.nonzero(self._inside)
+        self._voxels = np.ravel_multi_index((planes[slabs][x], y, z), subject.shape)
+        self._rows = series.reshape(subject.size, -1)[
+            self._voxels[:, None], halves[:, None]
+        ] * np.ones(1)
         self.own_levels = self._rows.mean(2)
 
     def nearby(self, figure: Callable[..., np.ndarray]) -> np.ndarray:
         """(2, voxels) a figure of each half's volumes, as a mean over a voxel's neighbourhood."""
-        images = np.zeros((2, *self._subject.shape), np.float32)
-        rows = self._series.reshape(-1, self._series.shape[-1])
-        images[:, self._subject] = [figure(rows[self._at[0], v], 1, float) for v in self._at[1]]
-        return np.array([local_mean(i, self._subject, _NEARBY).take(self._voxels) for i in images])
+        images = np.zeros((2, *self._inside.shape), np.float32)
+        images[:, self._inside] = figure(self._rows, 2)
+        return np.array([local_mean(i, self._inside, _NEARBY)[self._inside] for i in images])
 
     def lowest(self, figures: np.ndarray, sigma: np.ndarray, share: float) -> np.ndarray:
         """(voxels, half of the volumes) in units of σ, from the lowest ``figures`` over σ up."""

@@ -19,6 +19,8 @@ from dmrinoise.methods.default.local import filter_locally
 from dmrinoise.methods.default.slice_levels import SliceLevels
 from dmrinoise.noise.model import Noise
 
+_GHOSTS = 0.1  # of the tissue's brightness; at an SNR below 12 even the floor is brighter
+
 
 def denoise_in_steps(
     scan: Scan,
@@ -40,6 +42,10 @@ def denoise_in_steps(
 
     # 3. Filter each patch.
     filter_locally(scan, estimate, noise.correlation, job, last=not match)
+
+    # Ghosts can fill a third of an image. They are worth one filter, and no more.
+    faintest = _GHOSTS * scan.brightness[scan.bright].mean()
+    estimate.has_signal &= scan.subject | (scan.brightness > faintest)
 
     # 4. Filter groups of similar patches.
     if match:
