@@ -39,15 +39,14 @@ RULES = {
     "Volume factors from the background": patch.object(
         factors, "factors_in_background", lambda rows: np.ones(rows.shape[1])
     ),
-    "… from tissue, within a shell": patch.object(
-        factors, "_steps_within_bands", lambda logs, _: 0 * logs
-    ),
+    "… from tissue, within a shell": gives(factors, "_steps_within", 0),
     "… from tissue, between shells": gives(factors, "_steps_between_bands", 0),
     "… from tissue, for quieter b0s": gives(factors, "quieter_b0s", 0),
     "Slice factors": gives(estimate, "_slice_steps", ()),
     "A second pass near the floor": patch.object(
         local.LocalNoise, "refine", lambda self, spreads, first, *_: first
     ),
+    "Patches of background are at the floor": patch.object(local, "_EMPTY", 0),
     "σ's bound from the finest detail": gives(sigma, "detail_bound", np.inf),
     "… from the scatter of a shell": gives(sigma, "scatter_bound", np.inf),
     "… from the correlation across slices": gives(sigma, "correlation_bound", np.inf),

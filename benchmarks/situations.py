@@ -103,6 +103,12 @@ def uneven(sigma, masked=True):
     return partial(sigma_error, shown(np.abs(series), inside, masked), sigma, inside, table)
 
 
+def background():
+    truth, inside, table = phantom()
+    outside = ~ndimage.binary_dilation(inside, iterations=3)
+    return partial(sigma_error, add_noise(truth, 1), 1, outside, table)
+
+
 def cord():
     """Against the level of the weighted volumes where the b0 is dark, which is their floor."""
     series, *table = read("real/cord-6dir")
@@ -167,6 +173,7 @@ SITUATIONS = {
     "a real DSI scan, masked": masked_dsi,
     "σ: a varying map": partial(uneven, lambda b: 1.5 * VARYING, False),
     "σ: a real cord in faint surroundings": cord,
+    "σ: in the background": background,
     "σ: a louder run": partial(uneven, lambda b: 1 + 0.25 * (np.arange(len(b)) % 4 > 1), False),
     "σ: a louder run, masked": partial(uneven, lambda b: 0.5 + 0.5 * (np.arange(len(b)) % 16 > 8)),
     "σ: averaged b0s, masked": partial(uneven, lambda b: np.where(b > 0, 1, 0.4)),

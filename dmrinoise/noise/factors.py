@@ -19,7 +19,7 @@ from dmrinoise.noise.readings import Detail
 # Steps of log σ that real scans show without any: from ghosts in the background and anatomy
 # between slices, and from anatomy between volumes.
 _USUAL, _USUAL_IN_TISSUE = 0.12, 0.24
-_LEAST_SCORE = 4.0  # standard errors; so many, since thousands of steps are tried
+_LEAST_SCORE = 4.0  # standard errors; so many, since hundreds of steps are tried
 _CERTAIN = 1.5  # times the doubt, from which on a step is believed in full
 _TWO_PEAKS = 3.6  # the split of a single peak gives 2.7 to 3.5 of the halves' standard deviation
 _FEWEST_IN_TISSUE = 3  # volumes in a group; anatomy alone can make one or two stand out
@@ -28,7 +28,6 @@ _CLEAR_OF_FLOOR = 8.0  # an SNR above which magnitudes vary as much as σ, even 
 _SPREAD_AT_FLOOR = 0.655  # of σ: √(2 − π/2)
 _FITTED_TOGETHER = 48  # volumes; more explain little more of each other, at a square cost
 _ROWS_PER_VOLUME = 10  # with fewer, the fit explains over a tenth of the noise too
-_MOST_EDGES = 64  # at which a stretch of time may start and end; the cost grows with their square
 _FLATTEST = 0.1  # of the patches, in which the b0s are read
 _FEWEST_PAIRS = 50  # of voxels across a boundary; with fewer, its standard error is a guess
 _LINES = 600  # across the slices; they give a step to about 2%
@@ -40,19 +39,21 @@ def believed_steps(steps: ArrayLike, errors: ArrayLike, usual: ArrayLike = _USUA
     return np.multiply(steps, belief(np.abs(steps), doubt, _CERTAIN * doubt))
 
 
-def _grouped(logs: np.ndarray, error: float) -> np.ndarray:
+def _grouped(logs: np.ndarray, error: float, in_tissue: bool = False) -> np.ndarray:
     """Readings of log σ, each moved to its group's. A group is split where that fits best."""
-    order, count = np.argsort(logs, kind="stable"), np.arange(1, len(logs))
-    if len(logs) > 1:
-        gains = (logs[order] - logs.mean()).cumsum()[:-1] ** 2 / (count * count[::-1])
-        low, high = np.split(order, [gains.argmax() + 1])
-        step = logs[high].mean() - logs[low].mean()
-        if believed := float(believed_steps(step, error)):
+    fewest, usual = (_FEWEST_IN_TISSUE, _USUAL_IN_TISSUE) if in_tissue else (1, _USUAL)
+    order, count = np.argsort(logs, kind="stable"), np.arange(fewest, len(logs) - fewest + 1)
+    if len(count):
+        gains = (logs[order] - logs.mean()).cumsum()[count - 1] ** 2 / (count * count[::-1])
+        low, high = np.split(order, [count[gains.argmax()]])
+        step = np.median(logs[high]) - np.median(logs[low])
+        scatter = in_tissue * _TWO_PEAKS * np.sqrt(max(logs.var() - gains.max(), 0))
+        if believed := float(believed_steps(step, error, max(usual, scatter))):
             result = np.empty_like(logs)
-            result[low], result[high] = _grouped(logs[low], error), _grouped(logs[high], error)
+            result[low], result[high] = (_grouped(logs[g], error, in_tissue) for g in (low, high))
             result[high] -= step - believed
             return result
-    return np.full_like(logs, logs.mean())
+    return np.full_like(logs, np.median(logs))
 
 
 def relative(logs: np.ndarray) -> np.ndarray:
@@ -89,32 +90,10 @@ def _own_noise(rows: np.ndarray) -> np.ndarray:
     return np.where(shares < 0.01 * np.median(shares), np.median(readings), readings)
 
 
-def _steps_within_bands(logs: np.ndarray, bands: np.ndarray) -> np.ndarray:
-    """Fit the readings by a level for each band and steps for sets of volumes; return the steps.
-
-    The sets that are tried are the stretches of time, and the highest readings.
-    """
-    count, time = len(logs), np.arange(len(logs))
-    edges = np.unique(np.linspace(0, count, min(count, _MOST_EDGES) + 1).round()).astype(int)
-    starts, stops = (edges[each, None] for each in np.triu_indices(len(edges), 1))
-    stretches = np.vstack([(time >= starts) & (time < stops), time >= time[:, None]])
-    design, shares = (bands[:, None] == np.unique(bands)).astype(float), np.empty(0)
-    first = design.shape[1]
-    while (freedom := count - design.shape[1] - 1) > 1:
-        basis = np.linalg.qr(design)[0]
-        residual = logs - basis @ (basis.T @ logs)
-        sets = np.vstack([stretches, residual >= residual[:, None]])
-        news = sets - sets @ basis @ basis.T
-        size = (news**2).sum(1).clip(1e-9)
-        step = news @ residual / size
-        errors = np.sqrt((residual @ residual - step**2 * size).clip(1e-9) / freedom / size)
-        errors[len(stretches) :] *= _TWO_PEAKS / _LEAST_SCORE * size[len(stretches) :] ** 0.5
-        believed = believed_steps(step, errors, _USUAL_IN_TISSUE) * (2 * size >= _FEWEST_IN_TISSUE)
-        if not believed.any():
-            break
-        best = np.argmax(believed * step * size)
-        design, shares = np.c_[design, sets[best]], np.r_[shares, believed[best] / step[best]]
-    return design[:, first:] @ (shares * np.linalg.lstsq(design, logs, rcond=None)[0][first:])
+def _steps_within(logs: np.ndarray) -> np.ndarray:
+    """How far each reading of one band lies above those of its quietest group."""
+    grouped = _grouped(logs, 0, in_tissue=True)
+    return grouped - grouped.min()
 
 
 def _steps_between_bands(logs: np.ndarray, bands: list[np.ndarray], snr: np.ndarray) -> np.ndarray:
@@ -126,9 +105,8 @@ def _steps_between_bands(logs: np.ndarray, bands: list[np.ndarray], snr: np.ndar
         step = np.median(logs[band]) - np.median(logs[main])
         quiet, loud = (np.median(snr[each]) for each in (band, main)[:: -1 if step > 0 else 1])
         at_floor = (quiet < loud) * (1 - belief(quiet, _CLEAR_OF_FLOOR / 2, _CLEAR_OF_FLOOR))
-        steps[band] = believed_steps(
-            step, 0, _USUAL_IN_TISSUE - at_floor * np.log(_SPREAD_AT_FLOOR)
-        )
+        usual = _USUAL_IN_TISSUE - at_floor * np.log(_SPREAD_AT_FLOOR)
+        steps[band] = believed_steps(step, 0, usual)
     return steps
 
 
@@ -159,10 +137,9 @@ def factors_in_tissue(
     if len(rows) < _ROWS_PER_VOLUME * min(count, _FITTED_TOGETHER):
         return np.ones(count)
     if len(volumes) >= 2 * _FEWEST_IN_TISSUE:
-        readings, labels = _own_noise(rows), np.zeros(count, int)
-        for label, band in enumerate(judged):
-            labels[band] = label
-        logs[volumes] = _steps_within_bands(np.log(readings[volumes]), labels[volumes])
+        readings = _own_noise(rows)
+        for band in judged:
+            logs[band] = _steps_within(np.log(readings[band]))
         logs += _steps_between_bands(np.log(readings) - logs, judged, levels / readings)
     if len(b0s := np.setdiff1d(np.arange(count), volumes)):
         logs[b0s] = logs[volumes[np.searchsorted(volumes, b0s).clip(max=len(volumes) - 1)]]

@@ -40,6 +40,7 @@ _STEPS, _NUDGE = 6, 0.05  # the nudge gives the derivative
 _LEAST_RESPONSE = 0.02  # of log spread to log σ: even a patch at the floor has some weight
 _DAMPING = 0.3  # a step is no longer than this response would make it
 _BELOW_SPREAD, _ABOVE_FLOOR = 0.1, 0.03  # how far scatter may take σ beyond what is possible
+_EMPTY = 1.15  # a patch of background holds nothing if its ξ is below this many times the floor's
 _UNDER_FLOOR = 0.95  # of the floor: how far noise takes fitted levels below it
 
 
@@ -177,7 +178,7 @@ class LocalNoise:
         better = deepcopy(spreads)
         again = self._measure_some(chosen, sigma, coils, "Refining the noise level")
         better.spread[chosen], better.freedom[chosen], better.levels[chosen] = again[:3]
-        return self.fit(better, coils)
+        return self.fit(better, coils, background)
 
     def _measure(
         self, corners: np.ndarray, sigma: np.ndarray | None, coils: float
@@ -232,8 +233,8 @@ class LocalNoise:
         columns, crowding = 1 - (axes**2).sum(1), np.c_[rank / blocks.shape[2], shortfall]
         return _GroupFit(scores @ axes, variance, rows, columns.clip(1e-6), crowding)
 
-    def fit(self, spreads: Spreads, coils: float) -> np.ndarray:
-        """Each patch's σ, smoothed.
+    def fit(self, spreads: Spreads, coils: float, background: np.ndarray) -> np.ndarray:
+        """Each patch's σ, smoothed. ``background`` marks those that may hold no signal.
 
         At the floor a higher σ and a lower signal give the same spread, so other patches count
         by how much their spread responds to σ.
@@ -242,10 +243,12 @@ class LocalNoise:
         log_sigma = self._smooth_keeping_peaks(measured, freedom)
         if not coils:
             return np.exp(log_sigma)
-        highest = measured - np.log(magnitude_variance(0, coils)) / 2
+        at_floor = float(magnitude_variance(0, coils))
+        highest = measured - np.log(at_floor) / 2
+        empty = background & (spreads.variance_factor(np.exp(highest), coils) < _EMPTY * at_floor)
         for _ in range(_STEPS):
             factor, above = (
-                spreads.variance_factor(sigma, coils)
+                np.where(empty, at_floor, spreads.variance_factor(sigma, coils))
                 for sigma in (np.exp(log_sigma), np.exp(log_sigma + _NUDGE))
             )
             response = (1 + np.log(above / factor) / (2 * _NUDGE)).clip(_LEAST_RESPONSE, 1)

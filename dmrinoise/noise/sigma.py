@@ -126,15 +126,17 @@ def from_patches(
     Anatomy only adds to every reading of σ, so the map is lowered to the least of the bounds.
     """
     local, spreads = evidence.patches
-    values = local.fit(spreads, coils)
+    background = local.share_of(evidence.background) > 0.5
+    values = local.fit(spreads, coils, background)
     if coils and refined:
-        values = local.refine(spreads, values, coils, local.share_of(evidence.background) > 0.5)
+        values = local.refine(spreads, values, coils, background)
     sigma = local.to_map(values)
     bounds = detail_bound, scatter_bound, correlation_bound, background_bound
     excess = -np.log(np.clip(min(bound(evidence, sigma, coils) for bound in bounds), 1e-6, 1))
     scatter = _BOUND_SCATTER + _PER_VOLUME * max(len(evidence.order) - _TENSOR, 0)
     believed = _CAUTION * excess * belief(excess, scatter, 2 * scatter)
-    believed *= has_contrast(evidence.scan.levels)  # plain repeats fill only one component
+    if not has_contrast(evidence.scan.levels):  # plain repeats leave no anatomy in the residual
+        believed *= belief(evidence.anatomy, 0.03, 0.1)
     if (share := float(np.exp(-max(believed, spilled_anatomy(evidence))))) < 1:
         # The more anatomy the map holds, the less its shape is the noise's.
         typical = np.median(sigma[evidence.scan.subject])

@@ -8,7 +8,7 @@ import pytest
 
 import dmrinoise
 from dmrinoise.compute.job import Job
-from dmrinoise.methods.default import first_estimate
+from dmrinoise.methods.default import local_pca
 from dmrinoise.methods.default.local import filter_locally
 from dmrinoise.noise.correlation import WHITE
 from tests.synthetic import noisy_phantom, phantom, rmse, scan_of, zero_filled_noise
@@ -16,7 +16,7 @@ from tests.synthetic import noisy_phantom, phantom, rmse, scan_of, zero_filled_n
 
 def slow_shrink(series):
     """Gavish and Donoho's shrinker on the singular values of each patch, and the patches' mean."""
-    side, stride = first_estimate._SIDE, first_estimate._STRIDE
+    side, stride = local_pca._SIDE, local_pca._STRIDE
     rows, ratio = side**3 - 1, series.shape[-1] / (side**3 - 1)
     total, weights = np.zeros(series.shape), np.zeros((*series.shape[:3], 1))
     starts = [{*range(0, length - side, stride), length - side} for length in series.shape[:3]]
@@ -35,14 +35,14 @@ def slow_shrink(series):
 
 def test_the_first_estimate_against_its_slow_twin():
     series = noisy_phantom(20, 0, directions=12)[0][10:22, 9:20, 1:9] / 20
-    first = first_estimate.shrink(scan_of(series), np.asarray, WHITE, Job()).scores
+    first = local_pca.shrink(scan_of(series), np.asarray, WHITE, Job()).scores
     np.testing.assert_allclose(first, slow_shrink(series), atol=2e-3)
 
 
 def test_the_local_filter_improves_on_the_first_estimate():
     noisy, truth, _, tissue = noisy_phantom(25, 0)
     scan = scan_of(noisy / 25)
-    estimate = first_estimate.shrink(scan, np.asarray, WHITE, Job())
+    estimate = local_pca.shrink(scan, np.asarray, WHITE, Job())
     before = rmse(estimate.scores, truth / 25, tissue)
     filter_locally(scan, estimate, WHITE, Job(), last=True)
     assert rmse(estimate.scores, truth / 25, tissue) < 0.95 * before

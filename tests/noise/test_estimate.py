@@ -1,7 +1,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 
 import dmrinoise
 from dmrinoise.evaluation.acquisition import add_noise, varying_gain
@@ -113,8 +113,9 @@ def test_plain_repeats_are_not_taken_for_anatomy(test_data):
     data = nib.load(test_data / "real/brain-6repeats/dwi.nii.gz").get_fdata(dtype="f4")
     noise = dmrinoise.estimate_noise(data)
     brain = ndimage.binary_erosion(data.mean(-1) > np.quantile(data, 0.98) / 3, iterations=2)
-    typical = np.median(data[brain].std(1, ddof=1))  # with pulsation and drift
-    assert noise.estimator == "mppca" and 0.8 * typical < np.median(noise.sigma[brain]) < typical
+    typical = np.median(data[brain].var(1, ddof=1) * 5 / stats.chi2.median(5)) ** 0.5
+    assert noise.estimator == "mppca"
+    assert np.median(noise.sigma[brain]) == pytest.approx(typical, rel=0.05)
 
 
 def test_a_cord_scan_whose_surroundings_are_at_the_floor(test_data):

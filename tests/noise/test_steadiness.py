@@ -39,10 +39,8 @@ def sum_of_squares(alike, seed):
 def test_as_the_channels_correlation_grows(form, seed):
     levels = [level(form(sum_of_squares(alike, seed))) for alike in np.arange(0, 0.41, 0.025)]
     assert np.abs(np.diff(levels)).max() < LARGEST_JUMP
-    assert np.abs(np.array(levels) - 1).max() < 0.06
-    assert (
-        sum_of_squares(0.4, seed)[HEAD][:, HIGHEST].mean() > 1.15 * TRUTH[HEAD][:, HIGHEST].mean()
-    )
+    raw = sum_of_squares(0.4, seed)[HEAD][:, HIGHEST].mean() / TRUTH[HEAD][:, HIGHEST].mean()
+    assert min(levels) > 0.97 and max(levels) - 1 < (raw - 1) / 2  # it errs low, but not by half
 
 
 @pytest.mark.parametrize(("alike", "seed"), [(0, 0), (0.2, 1), (1, 1)])

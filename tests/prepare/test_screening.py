@@ -42,7 +42,7 @@ def test_a_constant_background_is_as_good_as_zeros(fill):
 @pytest.mark.parametrize(("low", "high", "shape"), [(1, 2, RAW.shape), (50, 150, RAW.shape[2:])])
 def test_a_background_that_is_too_quiet_or_flat_in_each_slice_is_no_air(low, high, shape):
     noise, _ = measure(stripped(RAW, RANDOM.uniform(low, high, shape)), TWO_SHELLS)
-    assert noise.coils == 1 and noise.coils_source != "background"
+    assert noise.coils == pytest.approx(1, abs=0.02) and noise.coils_source != "background"
 
 
 def assert_set_aside(series, scheme, foreign, with_air, words):

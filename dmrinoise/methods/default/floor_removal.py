@@ -11,8 +11,8 @@ from dmrinoise.compute.jit import kernel
 from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.methods.default.components import Estimate, Subspace
-from dmrinoise.methods.default.first_estimate import shrink
 from dmrinoise.methods.default.koay import KoayTransform
+from dmrinoise.methods.default.local_pca import shrink
 from dmrinoise.noise.chi import (
     Floor,
     Floors,

@@ -3,9 +3,9 @@ import pytest
 from scipy import special, stats
 
 import dmrinoise
-from dmrinoise.methods.default.first_estimate import optimal_gain
 from dmrinoise.methods.default.floor_removal import Stabiliser
 from dmrinoise.methods.default.koay import KoayTransform
+from dmrinoise.methods.default.local_pca import optimal_gain
 from dmrinoise.noise import chi
 from tests.synthetic import noisy_phantom, phantom, rmse
 
