@@ -29,7 +29,7 @@ from dmrinoise.noise.model import Noise
 
 # What blurs the squared signal near the floor: a squared magnitude has a standard deviation of
 # 2√N, of which the first estimate keeps a share, and the floor 2Nσ² is only as good as σ.
-_NOISE_KEPT = 0.125
+_NOISE_KEPT = 0.2
 _SIGMA_ERROR = 0.04
 # In σ. A voxel holds nothing to filter if its first estimate is below the one in every volume, and
 # its root mean square below the other. Ghosts and leftover noise put most real air above half that.
