@@ -14,6 +14,7 @@ LAYERS = [
     {"io"},
     {"evaluation"},
     {"api"},
+    {"source"},
     {"pipeline"},
     {"guard"},
     {"methods"},

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from nibabel.spatialimages import SpatialImage
@@ -20,9 +20,10 @@ from dmrinoise.errors import InputError
 from dmrinoise.methods.base import require
 from dmrinoise.noise.model import Noise, NoiseOptions, NoiseScan, VolumeGroup
 from dmrinoise.noise.noise_scan import measure_noise_scan
-from dmrinoise.prepare.phase import rotate_to_real, to_polar
+from dmrinoise.prepare.phase import to_polar
 from dmrinoise.prepare.phase_units import to_radians
 from dmrinoise.resources import default_threads
+from dmrinoise.source import Source, sigma_conflict
 
 _FRAMES_TO_THE_CALLER = 4  # this generator, its context manager, the public function, the caller
 
@@ -109,13 +110,11 @@ def noise_options(
 ) -> NoiseOptions:
     """What the arguments say of the noise."""
     require(coils is None or _is_number(coils), "coils", coils, "a number, or None to estimate it")
+    if conflict := sigma_conflict(sigma, method, noise_scan):
+        raise InputError(conflict)
     if noise_scan is not None:
-        if sigma is not None or method != "auto":
-            raise InputError("noise_scan gives σ. Leave out sigma and the choice of a method.")
         volumes = objects.voxels("the noise scan", noise_scan, raw.series)
         return NoiseOptions(coils=coils, noise_scan=_measured(volumes, series))
-    if sigma is not None and method != "auto":
-        raise InputError("both sigma and a method to estimate it were given. Give one of them.")
     if not isinstance(sigma, Noise):
         level = None if sigma is None else objects.real_voxels("sigma", sigma, raw.series)
         return NoiseOptions(level, coils, method)
@@ -160,13 +159,30 @@ class RawSeries:
         return self.read()[0]
 
 
-def without_phase(
-    values: np.ndarray,
-    phase: np.ndarray | None,
-    options: NoiseOptions,
-    job: Job,
-    keep_removed: bool = False,
-) -> NoiseOptions:
-    """Turn the values to real ones in place, if there is a phase that fits; they have no floor."""
-    is_real = phase is not None and rotate_to_real(values, phase, job, keep_removed=keep_removed)
-    return replace(options, coils=0.0) if is_real else options
+class GivenSeries(Source):
+    """The caller's arrays. ``parts`` is what ``raw.read`` gave, which spares a second copy."""
+
+    def __init__(
+        self,
+        raw: RawSeries,
+        parts: tuple[np.ndarray, np.ndarray | None],
+        scheme: Scheme | None,
+        options: NoiseOptions,
+        job: Job,
+        *,
+        mask: np.ndarray | None = None,
+        as_complex: bool = False,
+    ) -> None:
+        super().__init__(job, as_complex=as_complex)
+        self.scheme, self.mask, self.noise_options = scheme, mask, options
+        self._raw, self._unused = raw, [parts]
+
+    def read_as_stored(self) -> np.ndarray:
+        return self._raw.magnitudes()
+
+    def _read_parts(self) -> tuple[np.ndarray, np.ndarray | None]:
+        values, phase = self._unused.pop() if self._unused else self._raw.read()
+        return values, np.array(phase) if self._as_complex else phase
+
+    def _read_phase(self) -> np.ndarray:
+        return np.asarray(self._raw.read()[1])

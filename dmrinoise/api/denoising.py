@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
-from dmrinoise import pipeline
 from dmrinoise.api import arguments
-from dmrinoise.api.arguments import RawSeries
+from dmrinoise.api.arguments import GivenSeries, RawSeries
 from dmrinoise.api.docstrings import with_shared_parts
 from dmrinoise.api.objects import Result, Table, like
 from dmrinoise.dmri.scheme import B0_THRESHOLD
@@ -20,7 +18,6 @@ from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.transform import Transform
 from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.noise.model import Noise
-from dmrinoise.prepare.phase import to_complex
 
 
 def _denoise(
@@ -40,28 +37,20 @@ def _denoise(
     result, phase = raw.read()
     if as_complex and phase is None:
         raise InputError("complex needs a phase to turn the result by. Give phase or imaginary.")
-    phase = np.array(phase) if as_complex else phase  # it will be overwritten
     scheme = arguments.checked_scheme(bvals, bvecs, result, b0_threshold)
     if keep_b0 and scheme is None:
         raise InputError("keep_b0 needs to know which volumes are b0s. Give bvals and bvecs.")
-    b0s_of, inside = scheme if keep_b0 else None, arguments.checked_mask(mask, result, raw)
-    given = arguments.noise_options(*noise, result, raw)
+    inside = arguments.checked_mask(mask, result, raw)
+    options = arguments.noise_options(*noise, result, raw)
     with arguments.running(threads, frames_between=1) as job:
-
-        def reload() -> Result:
-            values, phase = raw.read()
-            arguments.without_phase(values, phase, given, job)
-            return values
-
-        if b0s_of is not None:
-            pipeline.warn_if_no_b0_to_keep(b0s_of, job)
-        options = arguments.without_phase(result, phase, given, job, as_complex)
-        pipeline.denoise(result, scheme, method, options, job, reload, inside)
-    if inside is not None or keep_b0:
-        pipeline.put_back(result, raw.magnitudes(), inside, b0s_of)
-        if as_complex:
-            pipeline.put_back(np.asarray(phase), np.asarray(raw.read()[1]), inside, b0s_of)
-    result = result if phase is None or not as_complex else to_complex(result, phase)
+        source = GivenSeries(
+            raw, (result, phase), scheme, options, job, mask=inside, as_complex=as_complex
+        )
+        del phase  # so that its memory is free once it has been used
+        result = source.read()
+        source.denoise(result, method)
+        source.restore_unchanged(result, keep_b0=keep_b0)
+        result = source.turned_back(result, keep_b0=keep_b0)
     return like(raw.series, result)
 
 

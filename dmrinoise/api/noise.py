@@ -63,5 +63,6 @@ def estimate_noise(
     scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
     with arguments.running(threads) as job:
         options = arguments.noise_options(None, coils, method, noise_scan, values, raw)
-        options = arguments.without_phase(values, angles, options, job)
-        return pipeline.measure_noise(values, scheme, options, job)
+        source = arguments.GivenSeries(raw, (values, angles), scheme, options, job)
+        values = source.read()
+        return pipeline.measure_noise(values, scheme, source.noise_options, job)

@@ -92,7 +92,8 @@ def tensor_nlm(
         if scheme is None:
             return like(data, method.apply(TensorField.from_tensors(values, job), job, inside))
         options = arguments.noise_options(sigma, coils, noise_method, noise_scan, values, raw)
-        options = arguments.without_phase(values, angles, options, job)
-        found = pipeline.prepare_fit(values, scheme, options, job)
+        source = arguments.GivenSeries(raw, (values, angles), scheme, options, job)
+        values = source.read()
+        found = pipeline.prepare_fit(values, scheme, source.noise_options, job)
         field = method.fit_field(values, scheme, found.noise, found.measured, job)
         return like(data, method.apply(field, job, inside))

@@ -3,18 +3,32 @@
 from __future__ import annotations
 
 import importlib
+import pkgutil
 
 import click
 
 from dmrinoise import __version__
+from dmrinoise.cli import commands
 
-SECTIONS = {
-    "Denoise": ("xqnlm", "lowrank", "gtv", "lopdwi", "tensor-nlm"),
+_LEADING_METHODS = ("xqnlm", "lowrank")  # the help lists these first
+_OTHER_SECTIONS = {
     "Describe the noise": ("estimate-noise", "transform"),
     "Run a study": ("batch",),
     "Judge and plan": ("evaluate", "sensitivity", "simulate", "spiral"),
     "Install": ("compile",),
 }
+
+
+def _methods() -> tuple[str, ...]:
+    """Every module in ``commands/`` that no other section lists is a way to denoise."""
+    names = {module.name.replace("_", "-") for module in pkgutil.iter_modules(commands.__path__)}
+    return (
+        *_LEADING_METHODS,
+        *sorted(names.difference(_LEADING_METHODS, *_OTHER_SECTIONS.values())),
+    )
+
+
+SECTIONS = {"Denoise": _methods(), **_OTHER_SECTIONS}
 
 
 class Program(click.Group):

@@ -5,13 +5,29 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
 from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.noise.model import Noise
+
+# The names that a method gives to ``Job.map``, in their order, each with its cost. That is in
+# tenths of a second, on two threads and a brain of 128×128×60×33, and need only be roughly right.
+Stages = Mapping[str, float]
+
+
+class Description(NamedTuple):
+    """A method's words for the sidecar, from which a report makes its methods paragraph.
+
+    summary: completes "The diffusion data were ...".
+    steps: any further whole sentences.
+    """
+
+    summary: str
+    steps: str = ""
 
 
 class Method(ABC):
@@ -34,6 +50,15 @@ class Method(ABC):
     @abstractmethod
     def references(self) -> tuple[str, ...]:
         """The papers to cite, from ``dmrinoise.references``."""
+
+    @property
+    @abstractmethod
+    def stages(self) -> Stages:
+        """What ``apply`` goes through, for the progress bar."""
+
+    @abstractmethod
+    def describe(self, noise: Noise) -> Description:
+        """What ``apply`` does to a scan with this noise."""
 
     @property
     def flags(self) -> list[str]:

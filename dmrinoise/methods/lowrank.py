@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from dmrinoise import references
 from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scan import Scan
-from dmrinoise.methods.base import Method, require
+from dmrinoise.methods.base import Description, Method, Stages, require
 from dmrinoise.methods.default import denoise_in_steps
+from dmrinoise.methods.default.outline import default_stages, describe_steps
 from dmrinoise.noise.model import Noise
 
 
@@ -29,6 +30,14 @@ class LowRank(Method):
     @property
     def references(self) -> tuple[str, ...]:
         return (references.KOAY_2009_TRANSFORM, references.GAVISH_DONOHO_2017)
+
+    @property
+    def stages(self) -> Stages:
+        return default_stages(with_groups=False)
+
+    def describe(self, noise: Noise) -> Description:
+        steps = describe_steps(with_groups=False, has_floor=bool(noise.coils), detail=self.detail)
+        return Description("denoised by local low-rank shrinkage and Wiener filtering", steps)
 
     def apply(self, scan: Scan, noise: Noise, job: Job) -> None:
         denoise_in_steps(scan, noise, job, detail=self.detail)

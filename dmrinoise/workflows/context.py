@@ -22,13 +22,14 @@ from dmrinoise.io.nifti import Image
 from dmrinoise.io.outputs import Outputs
 from dmrinoise.io.reading import FileError, checksum, errors_about, has_stray_bytes
 from dmrinoise.io.sidecar import SCHEMA_VERSION, Sidecar, plain, to_json
+from dmrinoise.methods.base import Stages
 from dmrinoise.noise.model import Noise
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.cleanup import discarding_unfinished
 from dmrinoise.workflows.compiling import compiling_ahead
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import RunOptions, TableOptions, UsageError
-from dmrinoise.workflows.timeline import Stages, Timeline
+from dmrinoise.workflows.timeline import Timeline
 
 _BESIDE_AN_IMAGE = (".bval", ".bvec", ".json")
 _STEPS = 1000  # of a whole run's progress

@@ -1,4 +1,4 @@
-"""Denoising one series: the work of xqnlm, lowrank, gtv, lopdwi and transform."""
+"""Denoising one series: the work of every command that runs a ``Method``."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dmrinoise import pipeline
 from dmrinoise.dmri.echoes import unfold
 from dmrinoise.io.reading import errors_about
 from dmrinoise.io.sidecar import Sidecar
@@ -19,7 +18,7 @@ from dmrinoise.workflows.report import denoising_report, require_report_extra
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
 from dmrinoise.workflows.series import InputSeries
-from dmrinoise.workflows.timeline import stages_of
+from dmrinoise.workflows.timeline import stages_around
 
 _BYTES_PER_VALUE = 4  # results are float32
 
@@ -51,17 +50,16 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
             context.outputs.check_space(output, _BYTES_PER_VALUE * values)
 
         # Compute, in place.
-        context.expect(stages_of(request.command, getattr(method, "variant", "")))
+        context.expect(stages_around(method.stages))
         data = series.read()
-        outcome = pipeline.denoise(
-            data, series.scheme, method, series.noise_options, context.job, series.read, series.mask
-        )
+        outcome = series.denoise(data, method)
         original = restore_unchanged(series, options, data)
 
         # Write.
         parameters = vars(method) | recorded_options(options)
         noise, papers = outcome.noise, outcome.method.references
-        sidecar = series.record_step(parameters, noise, papers, findings.of_outcome(outcome))
+        more = findings.of_method(outcome.method.describe(noise)) | findings.of_outcome(outcome)
+        sidecar = series.record_step(parameters, noise, papers, more)
         if outcome.dropouts:
             reporter.say(findings.describe_dropouts(outcome.dropouts))
         write_series(series, options, output, data, sidecar)
@@ -89,21 +87,15 @@ def restore_unchanged(
 
     Returns the input if this or the report needs it. Otherwise it is not read a second time.
     """
-    b0s_of = series.scheme if options.keep_b0 else None
-    if b0s_of is not None:
-        pipeline.warn_if_no_b0_to_keep(b0s_of, series.context.job)
-    if series.mask is None and b0s_of is None and not options.report:
-        return None
-    original = series.read_as_stored()
-    pipeline.put_back(result, original, series.mask, b0s_of)
-    return original
+    original = series.restore_unchanged(result, keep_b0=options.keep_b0)
+    return series.read_as_stored() if original is None and options.report else original
 
 
 def write_series(
     series: InputSeries, options: DenoisingOptions, path: Path, result: np.ndarray, sidecar: Sidecar
 ) -> None:
     """Write a result (X, Y, Z, V) in the input's shape, with its table and its sidecar."""
-    values = series.turned_back(result, series.scheme if options.keep_b0 else None)
+    values = series.turned_back(result, keep_b0=options.keep_b0)
     image = series.image
     series.context.write_image(
         path, unfold(values, image.shape), image.header, sidecar, table=series.table

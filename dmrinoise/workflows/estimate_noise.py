@@ -12,7 +12,7 @@ from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import EstimateNoiseRequest
 from dmrinoise.workflows.series import InputSeries
-from dmrinoise.workflows.timeline import stages_of
+from dmrinoise.workflows.timeline import stages_around
 
 
 def estimate_noise(request: EstimateNoiseRequest, reporter: Reporter) -> float:
@@ -25,7 +25,7 @@ def estimate_noise(request: EstimateNoiseRequest, reporter: Reporter) -> float:
         context.plan_image(request.output)
 
         # Compute.
-        context.expect(stages_of("estimate-noise"))
+        context.expect(stages_around({}))
         data = series.read()
         noise = pipeline.measure_noise(data, series.scheme, series.noise_options, context.job)
         if series.mask is not None:

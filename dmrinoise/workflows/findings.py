@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from dmrinoise.dmri.scan import Dropout
 from dmrinoise.io.sidecar import Sidecar
+from dmrinoise.methods.base import Description
 from dmrinoise.noise.model import Noise, VolumeGroup
 from dmrinoise.workflows.reporter import count
 
@@ -55,6 +56,11 @@ def read_volume_groups(sidecar: Sidecar, volumes: int) -> tuple[VolumeGroup, ...
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
         return ()  # they are then sought in the series itself
     return groups if VolumeGroup.fit(groups, volumes) else ()
+
+
+def of_method(description: Description) -> dict[str, Any]:
+    """The field ``Method``."""
+    return {"Method": {"Summary": description.summary, "Steps": description.steps or None}}
 
 
 def of_outcome(outcome: Findings) -> dict[str, Any]:

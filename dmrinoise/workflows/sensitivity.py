@@ -22,7 +22,7 @@ from dmrinoise.workflows.report import require_report_extra
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import SensitivityRequest
 from dmrinoise.workflows.series import InputSeries
-from dmrinoise.workflows.timeline import Timeline, stages_of
+from dmrinoise.workflows.timeline import Timeline, stages_around
 
 _TICKS = 1000  # of one step's progress
 
@@ -118,7 +118,7 @@ class _Slab:
 
     def step(self, factor: float) -> Figures:
         """The medians, raw and denoised, with σ so many times the scan's."""
-        context, timeline = self._context, Timeline(stages_of("xqnlm"))
+        context, timeline = self._context, Timeline(stages_around(XqNlm().stages))
         number, label = NOISE_FACTORS.index(factor), f"Denoising with σ × {factor:g}"
 
         def progress(stage: str, done: int, total: int) -> None:

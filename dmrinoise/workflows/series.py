@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dmrinoise import pipeline, references, resources
-from dmrinoise.dmri.scheme import Scheme
+from dmrinoise import references, resources
 from dmrinoise.dmri.subject import find_subject
 from dmrinoise.io import companions
 from dmrinoise.io.header import describe_shape
@@ -18,8 +17,8 @@ from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.methods.default.components import most_columns
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, NoiseScan
-from dmrinoise.prepare.phase import rotate_to_real, to_complex
 from dmrinoise.prepare.screening import LARGEST
+from dmrinoise.source import Source, sigma_conflict
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.complex_series import ComplexSeries, check_lone_series, named_part
 from dmrinoise.workflows.context import WorkflowContext
@@ -44,18 +43,17 @@ _COILS_SOURCES = {
 }
 
 
-class InputSeries:
+def _flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+class InputSeries(Source):
     """A series and the files that go with it, checked against each other on construction.
 
-    The series' own voxels are not loaded before ``read``. With ``as_complex``, the phase that
-    is removed then is kept for ``turned_back``. Without ``copies_it``, the work needs room for
-    no more than the series and its ``Estimate``.
+    The series' own voxels are not loaded before ``read``. Without ``copies_it``, the work needs
+    room for no more than the series and its ``Estimate``.
 
     table, scheme: the gradient table as it is stored, and sorted into shells; None without one.
-    mask: (X, Y, Z) bool, or None.
-    slice_axis: the axis across the slices that the sidecar or the header names, or None.
-    noise_options: what the options and the sidecars say of the noise. Take it after ``read``,
-        which finds out whether the phase removes the noise floor.
     """
 
     def __init__(
@@ -69,8 +67,7 @@ class InputSeries:
         copies_it: bool = True,
     ) -> None:
         self.context, self.image, self._options = context, image, options
-        self._as_complex = as_complex
-        self._removed_phase: np.ndarray | None = None
+        super().__init__(context.job, as_complex=as_complex)
         self.sidecar = context.read_sidecar(image)
         self._check_is_series()
         found = context.read_table(image, options.tables, required=needs_table)
@@ -144,8 +141,8 @@ class InputSeries:
 
     def _noise_options(self) -> NoiseOptions:
         options = self._options
-        if options.sigma is not None and options.estimator != "auto":
-            raise UsageError("Give either --sigma or --noise-method.")
+        if conflict := sigma_conflict(options.sigma, options.estimator, options.noise_scan, _flag):
+            raise UsageError(conflict)
         sigma: float | np.ndarray | None
         coils = options.coils
         if isinstance(options.sigma, Path):
@@ -162,8 +159,6 @@ class InputSeries:
         options = self._options
         if not options.noise_scan:
             return None
-        if options.sigma is not None or options.estimator != "auto":
-            raise UsageError("--noise-scan gives σ. Leave out --sigma and the choice of a method.")
         image = self.context.open_image(options.noise_scan, "noise scan")
         is_phase = named_part(image) == "phase" or self.context.read_sidecar(image).is_phase
         if is_phase and not image.is_complex:
@@ -171,9 +166,8 @@ class InputSeries:
         return companions.read_noise_scan(image, self.image, self.context.job)
 
     def _note_no_floor(self, source: str) -> None:
-        """From now on the data count as real-valued. ``source`` is the sidecar's word for why."""
+        super()._note_no_floor(source)
         self._coils_source = source
-        self.noise_options = dataclasses.replace(self.noise_options, coils=0.0)
         if source == "filtered":
             self.context.job.warn(
                 "The noise floor stays: an earlier step left it in, and it cannot be read from a "
@@ -205,8 +199,7 @@ class InputSeries:
             self._complex.read_magnitude() if self._complex else self.image.read(self.context.job)
         )
 
-    def read(self) -> np.ndarray:
-        """The series to work on: rotated to real values if it has a phase that fits."""
+    def _read_parts(self) -> tuple[np.ndarray, np.ndarray | None]:
         job, image = self.context.job, self.image
         self.context.reporter.say(f"{image.path}: {self._describe()}")
         job.progress("Reading", 0, 1)
@@ -216,25 +209,11 @@ class InputSeries:
         else:
             series, phase = companions.read_series(image, job), None
         self._b0s = self._sample_b0s(series)
-        keep = self._as_complex
-        if phase is not None and rotate_to_real(
-            series, phase, job, self.slice_axis, keep_removed=keep
-        ):
-            self._note_no_floor("phase")
-        self._removed_phase = phase if keep else None
-        return series
+        return series, phase
 
-    def turned_back(self, result: np.ndarray, b0s_of: Scheme | None) -> np.ndarray:
-        """The result as complex values, if those were asked for, and otherwise as it is.
-
-        Voxels outside the mask, and the b0s of ``b0s_of``, get their own phase again.
-        """
-        phase, self._removed_phase = self._removed_phase, None
-        if phase is None or self._complex is None:
-            return result
-        if self.mask is not None or b0s_of is not None:
-            pipeline.put_back(phase, self._complex.read()[1], self.mask, b0s_of)
-        return to_complex(result, phase)
+    def _read_phase(self) -> np.ndarray:
+        assert self._complex
+        return self._complex.read()[1]
 
     def _sample_b0s(self, series: np.ndarray) -> np.ndarray | None:
         if self.scheme is None or not self.scheme.is_b0.any():

@@ -29,7 +29,7 @@ from dmrinoise.workflows.denoise import (
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import TensorRequest, UsageError
 from dmrinoise.workflows.series import InputSeries
-from dmrinoise.workflows.timeline import stages_of
+from dmrinoise.workflows.timeline import stages_around
 
 # At the peak there are 26 float32 values for each voxel: tensors before and after, maps, and the
 # writer's buffer. ``resources.memory_needed`` already counts 10 of them.
@@ -79,7 +79,7 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
         context.plan_image(dwi_out, table=True)
 
     # Compute.
-    context.expect(stages_of("tensor-nlm"))
+    context.expect(stages_around(method.stages))
     data = series.read()
     found = pipeline.prepare_fit(data, scheme, series.noise_options, job)
     noise, measured = found.noise, found.measured
@@ -88,7 +88,8 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
     convention = Convention(request.tensors.tensor_format or usual, image.affine)
     _say_what_was_filtered(context)
     parameters = _parameters(request, convention) | recorded_options(options)
-    sidecar = series.record_step(parameters, noise, method.references, findings.of_outcome(found))
+    more = findings.of_method(method.describe()) | findings.of_outcome(found)
+    sidecar = series.record_step(parameters, noise, method.references, more)
     if found.dropouts:
         context.reporter.say(findings.describe_dropouts(found.dropouts))
     original = None
@@ -141,7 +142,9 @@ def _from_tensor_image(context: WorkflowContext, request: TensorRequest, image: 
         "mask": mask_path,
         "fit": None,
     }
-    sidecar = input_sidecar.after(context.sidecar_step(parameters, None, method.references))
+    more = findings.of_method(method.describe())
+    step = context.sidecar_step(parameters, None, method.references, more=more)
+    sidecar = input_sidecar.after(step)
     del found
     _write_tensors_and_maps(context, request, image, tensors, stored, convention, sidecar)
 

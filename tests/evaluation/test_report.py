@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,7 +23,10 @@ from dmrinoise.evaluation.report.page import render
 from dmrinoise.evaluation.report.painter import Painter
 from dmrinoise.evaluation.report.planes import Planes
 from dmrinoise.evaluation.report.sections import Section, side_by_side
+from dmrinoise.methods.lowrank import LowRank
+from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.noise.model import Noise
+from dmrinoise.workflows.findings import of_method
 from dmrinoise.workflows.report import denoising_report
 
 HOSTILE = '"><script>document.title="owned"</script><img src=x>{{7*7}}\udcff'
@@ -31,6 +35,7 @@ STEP = {
     "Version": "1.2.3",
     "Parameters": {"variant": "guided", "beta": 0.125, "mask": HOSTILE, "phase": None},
     "Noise": {"Estimator": "mppca", "MedianSigma": 15.0, "Coils": 4},
+    "Method": {"Summary": "matched in x-q space", "Steps": HOSTILE},
     "Warnings": [HOSTILE],
     "References": ["First paper.", HOSTILE],
 }
@@ -223,43 +228,51 @@ def test_the_page_lists_what_the_run_found():
     assert "What the run found" not in render("", [Section("", {}, steps=[STEP])])
 
 
+def paragraph_of(method, coils=1):
+    return methods_paragraph([of_method(method.describe(SimpleNamespace(coils=coils)))])
+
+
 @pytest.mark.parametrize(
-    ("command", "parameters", "coils", "expected"),
+    ("method", "coils", "expected"),
     [
-        ("xqnlm", {"variant": "guided", "detail": 1.0}, 1, {"groups", "floor", "stood out"}),
-        ("xqnlm", {"variant": "chen2019", "detail": None}, 1, set()),
-        ("xqnlm", {"variant": "guided", "method": "lowrank", "detail": 0.0}, 1, {"floor"}),
-        ("lowrank", {"detail": 0.5}, 0, {"stood out", "50%"}),
+        (XqNlm(), 1, {"groups", "floor", "stood out"}),
+        (XqNlm("chen2019"), 1, set()),
+        (LowRank(0.0), 1, {"floor"}),
+        (LowRank(0.5), 0, {"stood out", "50%"}),
     ],
 )
-def test_the_methods_paragraph_names_only_the_steps_that_ran(command, parameters, coils, expected):
-    step = {"Command": command, "Parameters": parameters, "Noise": {"Coils": coils}}
-    text = methods_paragraph([step])
+def test_the_methods_paragraph_names_only_the_steps_that_ran(method, coils, expected):
+    text = paragraph_of(method, coils)
     words = "groups", "floor", "each shell", "stood out", "50%"
     assert {word for word in words if word in text} == expected
 
 
 @pytest.mark.parametrize("variant", ["guided", "chen2019", "chen2016"])
 def test_only_the_published_variants_are_called_non_local_means(variant):
-    text = methods_paragraph([STEP | {"Parameters": {"variant": variant}}])
+    text = paragraph_of(XqNlm(variant))
     is_default = variant == "guided"
     assert ("local PCA and Wiener" in text, "non-local" in text) == (is_default, not is_default)
 
 
 @pytest.mark.parametrize(
-    ("version", "detail", "expected"),
+    ("version", "parameters", "expected"),
     [
-        ("0.1.0", None, {"non-local means"}),
-        ("0.2.0", 1.0, {"each shell"}),
-        ("0.2.0", 0.5, {"50% of the change"}),
-        ("0.3.0", 1.0, {"stood out"}),
-        ("0.20.0", 1.0, {"stood out"}),
+        ("0.1.0", {}, {"non-local means"}),
+        ("0.2.0", {"detail": 1.0}, {"groups", "each shell"}),
+        ("0.2.0", {"detail": 0.5}, {"groups", "50% of the change"}),
+        ("0.2.0", {"detail": 0.0, "method": "lowrank"}, set()),
+        ("0.2.0", {"variant": "chen2019"}, {"non-local means"}),
+        ("0.20.0", {"detail": 1.0}, {"processed"}),
     ],
 )
-def test_the_methods_paragraph_describes_the_version_that_ran(version, detail, expected):
-    parameters = {"variant": "guided", "detail": detail}
-    text = methods_paragraph([STEP | {"Version": version, "Parameters": parameters}])
-    words = "non-local means", "each shell", "50% of the change", "stood out"
+def test_an_early_sidecar_is_described_as_its_version_ran(version, parameters, expected):
+    step = {
+        "Command": "xqnlm",
+        "Version": version,
+        "Parameters": {"variant": "guided"} | parameters,
+    }
+    text = methods_paragraph([step])
+    words = "non-local means", "groups", "each shell", "50% of the change", "stood out", "processed"
     assert {word for word in words if word in text} == expected
 
 

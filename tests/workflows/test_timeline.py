@@ -5,7 +5,13 @@ import itertools
 import pytest
 
 from dmrinoise.cli import console
-from dmrinoise.workflows.timeline import Timeline, stages_of
+from dmrinoise.methods.gtv import Gtv
+from dmrinoise.methods.lopdwi import LopDwi
+from dmrinoise.methods.lowrank import LowRank
+from dmrinoise.methods.tensor_nlm import TensorNlm
+from dmrinoise.methods.transform import Transform
+from dmrinoise.methods.xqnlm import XqNlm
+from dmrinoise.workflows.timeline import Timeline, stages_around
 from tests.scans import make_scan
 
 
@@ -16,16 +22,26 @@ def test_stages_fill_their_shares_and_the_run_never_goes_back():
 
 
 @pytest.mark.parametrize(
-    ("command", "variant"),
-    [(name, "") for name in ("xqnlm", "lowrank", "gtv", "lopdwi", "transform", "tensor-nlm")]
-    + [("xqnlm", "chen2019"), ("xqnlm", "chen2016"), ("gtv", "wu2021"), ("estimate-noise", "")],
+    ("line", "stages"),
+    [
+        ("xqnlm", XqNlm().stages),
+        ("xqnlm --variant chen2019", XqNlm("chen2019").stages),
+        ("xqnlm --variant chen2016", XqNlm("chen2016").stages),
+        ("lowrank", LowRank().stages),
+        ("gtv", Gtv().stages),
+        ("gtv --variant wu2021", Gtv("wu2021").stages),
+        ("lopdwi", LopDwi().stages),
+        ("transform", Transform().stages),
+        ("tensor-nlm", TensorNlm().stages),
+        ("estimate-noise", {}),
+    ],
 )
-def test_every_stage_of_a_command_is_foreseen_in_its_order(cli, tmp_path, command, variant):
+def test_every_stage_of_a_command_is_foreseen_in_its_order(cli, tmp_path, line, stages):
     files = tmp_path / "dwi.nii", tmp_path / "out.nii"
     make_scan(shape=(12, 10, 5)).write(files[0])
-    lines = cli(command, *files, *(["--variant", variant] if variant else [])).stderr
+    lines = cli(*line.split(), *files).stderr
     shown = [line[:-3] for line in lines.splitlines() if line.endswith("...")]
-    foreseen = list(stages_of(command, variant))
+    foreseen = list(stages_around(stages))
     places = [foreseen.index(stage) for stage in dict.fromkeys(shown)]
     assert len(places) >= 4
     assert places == sorted(places)

@@ -5,17 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from dmrinoise.evaluation.report.early_methods import describe_early_step
 from dmrinoise.evaluation.report.fields import NUMBER, field, listed, records
+from dmrinoise.methods.base import Description
 
-_DONE_BY_DEFAULT = "denoised by local PCA and Wiener filters, with groups matched in x-q space,"
-_DONE_BY = {
-    "xqnlm": "denoised by non-local means in joint x-q space",
-    "gtv": "denoised by graph total variation in the spatio-angular domain",
-    "lopdwi": "denoised by low-pass filtering along the gradient directions",
-    "lowrank": "denoised by local low-rank shrinkage and Wiener filtering",
-    "tensor-nlm": "denoised by non-local means in diffusion tensor space",
-    "transform": "transformed so that their noise is Gaussian",
-}
 _ESTIMATED_BY = {
     "mppca": "estimated by Marchenko-Pastur PCA",
     "piesno": "estimated from the background by PIESNO",
@@ -56,38 +49,17 @@ def _noise_sentences(noise: Any) -> str:
     return text + (_averages_sentence(groups, noise) if coils else "")
 
 
-def _detail_sentence(detail: float, version: str) -> str:
-    if not detail:
-        return ""
-    if version.startswith("0.2."):  # which gave back every shell mean
-        if detail == 1:
-            return " Each voxel kept its mean signal on each shell."
-        return f" Each voxel got back {detail:.0%} of the change in its shell means."
-    share = "" if detail == 1 else f", with a weight of {detail:.0%}"
-    return (
-        " The parts of the shell means and of the anisotropy that stood out locally from the noise"
-        f" were then restored from the data{share}."
-    )
-
-
-def _steps_sentences(command: str | None, has_floor: bool) -> str:
-    """Steps 1 to 5 of ``methods.default``, which lowrank and the guided xqnlm run."""
-    floor = " and used to remove the noise floor" * has_floor
-    text = f" A first estimate was made by local PCA{floor}. Each patch was then Wiener-filtered"
-    if command == "xqnlm":
-        text += ", and nearby patches that matched in q-space were filtered together in groups"
-    return text + ". Each slice of each volume kept its signal level."
+def _description(step: Any) -> Description:
+    method = field(step, "Method", dict)
+    if summary := field(method, "Summary", str):
+        return Description(summary, field(method, "Steps", str) or "")
+    return describe_early_step(step)
 
 
 def _step_sentences(step: Any) -> str:
     command, parameters = field(step, "Command", str), field(step, "Parameters", dict) or {}
-    noise, detail = field(step, "Noise", dict), field(parameters, "detail", NUMBER)
-    ran = field(parameters, "method", str) or command  # lowrank stands in without directions
-    version, done = field(step, "Version", str) or "", _DONE_BY.get(ran, "processed")
-    if parameters.get("variant") == "guided" and ran == command:
-        # In version 0.1 the default did take non-local means, of a low-rank estimate.
-        is_default = ran == "xqnlm" and not version.startswith("0.1.")
-        done = _DONE_BY_DEFAULT if is_default else done + ", guided by a local low-rank estimate,"
+    noise, version = field(step, "Noise", dict), field(step, "Version", str) or ""
+    done, steps = _description(step)
     settings = ", ".join(
         f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
         for name, value in parameters.items()
@@ -97,10 +69,7 @@ def _step_sentences(step: Any) -> str:
         f"The diffusion data were {done} with dmrinoise {version} "
         f"(command {command}{'; ' + settings if settings else ''}).{_noise_sentences(noise)}"
     )
-    if detail is None:  # another method, or version 0.1
-        return text
-    has_floor = bool(field(noise, "Coils", NUMBER))
-    return text + _steps_sentences(ran, has_floor) + _detail_sentence(detail, version)
+    return f"{text} {steps}".rstrip()
 
 
 def methods_paragraph(steps: Sequence[Any]) -> str:

@@ -10,9 +10,10 @@ from dmrinoise import references
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.tiles import Size, Tile, add_tiles, tiles_of
 from dmrinoise.dmri.scan import Scan
-from dmrinoise.methods.base import Method, require, require_positive
+from dmrinoise.methods.base import Description, Method, Stages, require, require_positive
 from dmrinoise.methods.default.floor_removal import first_estimate, gaussianise, remove_floor
 from dmrinoise.methods.default.local import filter_locally
+from dmrinoise.methods.default.outline import FLOOR_STAGES, LOCAL_STAGES
 from dmrinoise.methods.default.slice_levels import SliceLevels
 from dmrinoise.methods.gtv.graph import Stencil
 from dmrinoise.methods.gtv.solver import TileProblem
@@ -91,6 +92,15 @@ class Gtv(Method):
     @property
     def is_published(self) -> bool:
         return self.variant != "guided"
+
+    @property
+    def stages(self) -> Stages:
+        before = FLOOR_STAGES if self.is_published else LOCAL_STAGES
+        return before | {"Minimising the total variation": 70}
+
+    def describe(self, noise: Noise) -> Description:
+        guide = "" if self.is_published else ", guided by a local low-rank estimate,"
+        return Description(f"denoised by graph total variation in the spatio-angular domain{guide}")
 
     def apply(self, scan: Scan, noise: Noise, job: Job) -> None:
         if self.is_published:

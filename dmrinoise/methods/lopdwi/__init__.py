@@ -13,7 +13,7 @@ from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
-from dmrinoise.methods.base import Method
+from dmrinoise.methods.base import Description, Method, Stages
 from dmrinoise.methods.default.slice_levels import SliceLevels
 from dmrinoise.methods.lopdwi import paths
 from dmrinoise.methods.lopdwi.filters import AdaptiveCutoff, FixedCutoff
@@ -56,6 +56,13 @@ class LopDwi(Method):
     @property
     def is_published(self) -> bool:
         return self.cutoff is not None
+
+    @property
+    def stages(self) -> Stages:
+        return {"Low-pass filtering": 5}
+
+    def describe(self, noise: Noise) -> Description:
+        return Description("denoised by low-pass filtering along the gradient directions")
 
     def check(self, scheme: Scheme) -> None:
         if max(map(len, scheme.shells), default=2) < 2:

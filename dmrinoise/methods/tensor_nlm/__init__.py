@@ -11,6 +11,7 @@ from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.dmri.tensor import IDENTITY, eigensystem, from_eigensystem
 from dmrinoise.errors import InputError
+from dmrinoise.methods.base import Description, Stages
 from dmrinoise.methods.tensor_nlm import kernels
 from dmrinoise.methods.tensor_nlm.field import LEAST_DIFFUSIVITY, TensorField, has_value
 from dmrinoise.noise.model import Noise
@@ -55,6 +56,15 @@ class TensorNlm:
     def references(self) -> tuple[str, ...]:
         """The papers to cite."""
         return (references.SU_2014,)
+
+    @property
+    def stages(self) -> Stages:
+        """What ``fit_field`` and ``apply`` go through, for the progress bar."""
+        return {"Fitting tensors": 15, "Filtering tensors": 20}
+
+    def describe(self) -> Description:
+        """What ``apply`` does."""
+        return Description("denoised by non-local means in diffusion tensor space")
 
     def fit_field(
         self, series: np.ndarray, scheme: Scheme, noise: Noise, measured: Measured, job: Job

@@ -11,9 +11,10 @@ from dmrinoise import references
 from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.dmri.scheme import Scheme
-from dmrinoise.methods.base import Method, require, require_positive
+from dmrinoise.methods.base import Description, Method, Stages, require, require_positive
 from dmrinoise.methods.default import denoise_in_steps
 from dmrinoise.methods.default.floor_removal import gaussianise
+from dmrinoise.methods.default.outline import FLOOR_STAGES, default_stages, describe_steps
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.xqnlm.features import match_in_q_space
 from dmrinoise.methods.xqnlm.filters import Settings, filter_b0, filter_weighted
@@ -84,6 +85,25 @@ class XqNlm(Method):
         groups = () if self.is_published else (references.DABOV_2007,)
         return (references.CHEN_2019, *groups, *LowRank().references)
 
+    @property
+    def _detail(self) -> float:
+        return 1.0 if self.detail is None else self.detail
+
+    @property
+    def stages(self) -> Stages:
+        if not self.is_published:
+            return default_stages(with_groups=True)
+        before = {} if self.variant == "chen2016" else FLOOR_STAGES
+        return before | {"Matching in x-q space": 200, "Matching the b0 volumes": 5}
+
+    def describe(self, noise: Noise) -> Description:
+        if self.is_published:
+            return Description("denoised by non-local means in joint x-q space")
+        return Description(
+            "denoised by local PCA and Wiener filters, with groups matched in x-q space,",
+            describe_steps(with_groups=True, has_floor=bool(noise.coils), detail=self._detail),
+        )
+
     def resolve(self, scheme: Scheme) -> Settings:
         """The settings for this scheme: the papers', with wider angles for sparse tables."""
         reach = _SPACINGS_IN_REACH * float(np.degrees(scheme.spacing))
@@ -113,7 +133,7 @@ class XqNlm(Method):
                 + (", by plain non-local means." if self.is_published else ", by lowrank's steps.")
             )
         if not self.is_published:
-            detail = job.resolved["detail"] = 1.0 if self.detail is None else self.detail
+            detail = job.resolved["detail"] = self._detail
             match = partial(match_in_q_space, scan, settings=settings, job=job)
             denoise_in_steps(scan, noise, job, detail=detail, match=match)
             return
