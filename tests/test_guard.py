@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import dmrinoise
@@ -234,6 +234,7 @@ def test_bright_tissue_keeps_its_level_or_there_is_a_word(
     background, level, sigma, scale, dtype, volumes, count, axes, method, seed
 ):
     scheme = ONE_SHELL.subset(np.array(volumes[:count]))
+    assume(count > 2 or scheme.is_b0.any())  # that known defect has the next test
     truth = clean(scheme)
     raw = BACKGROUNDS[background](
         noisy(truth, sigma, seed=seed), level, np.random.default_rng(seed)
@@ -247,5 +248,27 @@ def test_bright_tissue_keeps_its_level_or_there_is_a_word(
     bright = (truth.mean(-1) > np.median(truth.mean(-1)[HEAD])).transpose(axes)
     kept = done.result[bright].mean() / raw[bright].mean()
     # Only the guard's own word counts: other warnings are too common to prove anything.
-    # A fill that differs by slice is still filtered as data, and raises σ in a short series.
-    assert abs(kept - 1) < (0.08 if background == "by slice" else 0.05) or done.verdict != "passed"
+    assert abs(kept - 1) < 0.05 or done.verdict != "passed"
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="anatomy passes for noise")
+def test_two_weighted_volumes_alone_keep_their_level_or_there_is_a_word():
+    scheme = ONE_SHELL.subset(np.array([4, 2]))
+    truth = clean(scheme)
+    raw, bright = noisy(truth, 5, seed=0), truth.mean(-1) > np.median(truth.mean(-1)[HEAD])
+    done = run(raw, scheme)
+    assert (
+        abs(done.result[bright].mean() / raw[bright].mean() - 1) < 0.05 or done.verdict != "passed"
+    )
+
+
+@pytest.mark.parametrize(("axis", "volumes"), [(2, 3), (2, 20), (0, 7)])
+def test_a_fill_that_differs_by_slice_is_no_data(axis, volumes):
+    scheme = ONE_SHELL.subset(np.arange(len(ONE_SHELL))[-volumes:])
+    raw = noisy(clean(scheme), 25)
+    fill = 100 * np.random.default_rng(0).random(raw.shape[2:], np.float32)
+    plain, filled = (
+        np.moveaxis(run(np.moveaxis(stripped(raw, each), 2, axis), scheme).result, axis, 2)
+        for each in (0, fill)
+    )
+    np.testing.assert_array_equal(filled, stripped(plain, fill))

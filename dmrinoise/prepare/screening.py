@@ -13,6 +13,7 @@ FEWEST_FOR_CONSTANCY = 4  # volumes; in fewer, whole numbers are often all equal
 _VOXELS_SCREENED = 20_000  # enough to meet the rarest blank value a hundred times
 _BLANK_SHARE = 0.005  # a value or voxel that noise makes is never this common
 _BLANK_SHARE_OF_FEW = 0.2  # but with two or three volumes of small whole numbers it can be
+_FILL_SHARE, _FEWEST_IN_A_FILL = 0.1, 20  # of a slice's samples; upsampling makes fewer equal
 _ZEROED_SHARE = 0.002  # of the samples in voxels that hold data; fewer change no result
 _DARK = 0.2  # of the brightest value; a phantom without noise has equal voxels of tissue too
 _TINY = 1e-3  # of the mean value: a stand-in for zero, too small to be a measurement
@@ -56,12 +57,41 @@ class Screening:
         step = int(np.prod(grid[axis + 1 :])) * (grid[axis] > 1)
         rows, beside = (rows_at(series, voxels + shift) for shift in (0, step))
         rows, beside = (np.where(np.abs(r) < LARGEST, r, 0) for r in (rows, beside))
-        self.blank = _blank_values(rows)
+        self._voxels, self._grid, self._keys = voxels, grid, _keys_of(rows)
+        self.blank = _blank_values(rows, self._keys)
         self.negligible = np.float32(_NEGLIGIBLE * np.quantile(np.abs(rows).max(1), _BRIGHTEST))
         filled = (rows != 0) & (rows != self.blank)
         self._pairs = filled & (beside != 0) & (beside != self.blank)
         self._steps, self._all_rows = np.abs(rows - beside), rows
         self._rows = rows[2 * filled.sum(1) > volumes]
+
+    def slice_fills(self) -> tuple[int, np.ndarray] | None:
+        """An axis, and what each of its slices (slices, V) holds where there is no data.
+
+        None unless that differs between slices. A fill is the same in many voxels of a slice.
+        """
+        rows = self._all_rows
+        held = np.flatnonzero(rows.any(1))
+        _, kinds, counts = np.unique(self._keys[held], return_inverse=True, return_counts=True)
+        common = [held[kinds == kind] for kind in np.flatnonzero(counts >= _FEWEST_IN_A_FILL)]
+        if len(common) < 2:
+            return None
+        brightest = np.abs(rows).max()
+        common = [alike for alike in common if _is_no_tissue(rows[alike[0]], brightest)]
+        for axis, slices in enumerate(np.unravel_index(self._voxels, self._grid)):
+            length = self._grid[axis]
+            least = np.maximum(
+                _FILL_SHARE * np.bincount(slices, minlength=length), _FEWEST_IN_A_FILL
+            )
+            fills = np.zeros((length, rows.shape[1]), np.float32)
+            for alike in common:
+                in_slices = np.bincount(slices[alike], minlength=length)
+                # Whole numbers that are equal by chance turn up in other slices too.
+                if np.count_nonzero(in_slices) == 1:
+                    fills[in_slices >= least] = rows[alike[0]]
+            if fills.any(1).sum() >= 2:
+                return axis, fills
+        return None
 
     def zeroed_below(self, volumes: np.ndarray) -> float:
         """The threshold below which the scanner set samples to zero; 0 if it did not.
@@ -162,16 +192,22 @@ def _correlation(columns: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return reference @ columns / np.maximum(sizes, 1e-300)
 
 
-def _blank_values(rows: np.ndarray) -> np.ndarray:
+def _keys_of(rows: np.ndarray) -> np.ndarray:
+    """Equal rows have equal sums, whatever the factors; these make it unlikely for others."""
+    return np.einsum("nv,v->n", rows, np.sqrt(np.arange(2, rows.shape[1] + 2) + np.pi))
+
+
+def _is_no_tissue(row: np.ndarray, brightest: float) -> bool:
+    return bool(np.ptp(row) == 0 or np.abs(row).max() < _DARK * brightest)
+
+
+def _blank_values(rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
     volumes = rows.shape[1]
-    # Equal rows have equal sums, whatever the factors; these make it unlikely for others.
-    keys = np.einsum("nv,v->n", rows, np.sqrt(np.arange(2, volumes + 2) + np.pi))
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     least = _BLANK_SHARE if volumes >= FEWEST_FOR_CONSTANCY else _BLANK_SHARE_OF_FEW
     counts[~rows[first].any(1)] = 0
     commonest, sizes = rows[first[counts.argmax()]], np.abs(rows)
-    is_no_tissue = np.ptp(commonest) == 0 or np.abs(commonest).max() < _DARK * sizes.max()
-    if counts.max() > least * len(rows) + 1 and is_no_tissue:
+    if counts.max() > least * len(rows) + 1 and _is_no_tissue(commonest, sizes.max()):
         return commonest.astype(np.float32)
     values, counts = np.unique(
         rows[(sizes > 0) & (sizes < _TINY * sizes.mean())], return_counts=True

@@ -19,6 +19,7 @@ from dmrinoise.prepare.screening import (
     mend_overflow,
     warn_if_stretched,
 )
+from dmrinoise.prepare.slice_fills import SliceFills
 
 _TOTAL, _COUNT, _LOWEST, _HIGHEST, _CHECKSUM = range(5)  # the rows of a plane's figures
 
@@ -135,6 +136,7 @@ class Workspace:
 
     def __init__(self, series: np.ndarray, scheme: Scheme | None, job: Job) -> None:
         self._series, self._job = series, job
+        self._slice_fills: SliceFills | None = None
         used, figures = self._screen(scheme)
         self._passed, self._passed_values = ~used, series[..., ~used]
         fingerprints = [row.tobytes() for row in figures[:, [_TOTAL, _CHECKSUM]].transpose(2, 0, 1)]
@@ -152,6 +154,9 @@ class Workspace:
     def _screen(self, scheme: Scheme | None, mended: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Find the gaps. Returns the volumes to work on, and figures (X, 5, V) of the planes."""
         screening = Screening(self._series)
+        if not mended and (fills := screening.slice_fills()):
+            self._slice_fills = SliceFills(self._series, *fills, self._job)
+            screening = Screening(self._series)
         used = ~screening.phase_volumes()
         causes = {"holding a phase (give that with --phase instead)": ~used}
         if scheme is not None:
@@ -234,4 +239,6 @@ class Workspace:
                 series[x][self._unpack(gaps.unusual)] = gaps.unusual_values
 
         self._job.map(reopen, range(len(series)))
+        if self._slice_fills:
+            self._slice_fills.restore()
         return series
