@@ -38,15 +38,19 @@ def shell_name(b: int | None) -> str:
 
 
 def shells_of(scheme: Scheme | None, count: int) -> list[Shell]:
-    """The b0s, then each shell. The many b-values of a grid or a ramp are pooled into bands."""
+    """The b0s, any other low b-values, as of IVIM, and then each shell.
+
+    The many b-values of a grid or a ramp are pooled into bands.
+    """
     if scheme is None:
         return [Shell(None, np.arange(count))]
     groups = scheme.shells
     if len(groups) > _MOST_GROUPS:
         bands = np.array_split(np.arange(len(groups)), _MOST_GROUPS)
         groups = [np.sort(np.concatenate([groups[index] for index in band])) for band in bands]
-    weighted = [Shell(round(float(scheme.bvals[group].mean())), group) for group in groups]
-    return [Shell(0, np.flatnonzero(scheme.is_b0))] * bool(scheme.is_b0.any()) + weighted
+    low = scheme.low_b_groups
+    others = [Shell(round(float(scheme.bvals[group].mean())), group) for group in low[1:] + groups]
+    return [Shell(0, b0s) for b0s in low[:1]] + others
 
 
 def scored_volumes(scheme: Scheme | None, count: int) -> np.ndarray:

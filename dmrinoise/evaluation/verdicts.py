@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 # The limits are judgements, not fitted to a benchmark. Stricter ones catch smaller harm, and fail
-# more sound results. tests/evaluation/ holds results on both sides of each, and "An example" in
-# docs/evaluate.md gives what real denoisers read.
+# more sound results. tests/evaluation/ holds results on both sides of each, and
+# docs/measurements/evaluate.md gives what real denoisers read.
 NARROWEST_SPREAD = 0.3  # takes out 9% of the noise's variance, which raises the SNR by 5%
 WIDEST_SPREAD = 1.15  # leaves room for a σ that is a little low
 LARGEST_MEAN = 0.25  # in σ; leaves room for a floor that was removed with another coil count
