@@ -122,15 +122,16 @@ def test_runs_of_unequal_noise_are_each_filtered_by_their_own_sigma(specimen, me
 
 @pytest.mark.parametrize("name", ["philips-32dir", "canon-12dir"])
 @pytest.mark.parametrize("method", DEFAULTS)
-def test_real_scans_gain_no_false_fa_in_fluid_and_no_bad_tensors(test_data, name, method):
+def test_real_scans_lose_bad_tensors_and_gain_under_0_005_of_fa_in_fluid(test_data, name, method):
+    """Removing the floor alone, as ``transform`` does, adds 0.013 of FA on the Philips scan."""
     whole, *tables = read(f"real/{name}")
     raw = middle(whole, 48, 48, 6)
     before, after = (
         harm.fluid_and_outliers(series, raw, *tables)
         for series in (raw, METHODS[method](raw, *tables))
     )
-    assert after[0] < before[0] + 0.04
-    assert after[1] < before[1] + 0.001
+    assert after[0] < before[0] + 0.005
+    assert after[1] < 0.8 * before[1]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Each ordinary form of a scan gives the clean file's result; each mistake, a clear message."""
 
 import os
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +29,14 @@ def denoise(cli, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def clean(denoise):
-    return cache(lambda command="xqnlm": denoise(SCAN, command=command)[0])
+    @cache
+    def result_of(command="xqnlm"):
+        result = denoise(SCAN, command=command)[0]
+        # A filter that did nothing would pass every comparison with this.
+        assert np.std(result - SCAN.truth) < 0.8 * np.std(SCAN.data - SCAN.truth)
+        return result
+
+    return result_of
 
 
 def assert_same(result, expected):
@@ -46,6 +53,12 @@ def assert_same_but_for_rounding(result, expected):
     assert apart.mean() < 0.02 and np.quantile(apart, 0.99) < 0.2 and apart.max() < 1
 
 
+# lopdwi neither matches patches nor has steep weights, so it needs no allowance for rounding.
+ASSERT_SAME = {
+    "xqnlm": assert_same_but_for_rounding,
+    "gtv": assert_same_but_for_rounding,
+    "lopdwi": partial(np.testing.assert_allclose, atol=0.01, rtol=0),
+}
 SAME = {
     "b0s at b=5 with a direction": SCAN.but(bvals=SCAN.bvals + 5 * B0, bvecs=SCAN.bvecs + B0),
     "b0s with NaN": SCAN.but(bvecs=np.where(B0, np.nan, SCAN.bvecs)),
@@ -72,7 +85,7 @@ def test_forms_that_mean_the_same(denoise, clean, form):
 def test_scaling_the_intensities_scales_the_result(denoise, clean, command, exponent):
     scale = np.float32(10**exponent)
     result = denoise(SCAN.but(data=SCAN.data * scale), command=command)[0]
-    assert_same_but_for_rounding(result / scale, clean(command))
+    ASSERT_SAME[command](result / scale, clean(command))
 
 
 @pytest.mark.parametrize("command", ["xqnlm", "gtv", "lopdwi"])
@@ -80,7 +93,7 @@ def test_scaling_the_intensities_scales_the_result(denoise, clean, command, expo
 @given(order=st.permutations(range(len(B0))))
 def test_reordering_the_volumes_reorders_the_result(denoise, clean, command, order):
     result = denoise(SCAN.volumes(order), command=command)[0]
-    assert_same_but_for_rounding(result, clean(command)[..., order])
+    ASSERT_SAME[command](result, clean(command)[..., order])
 
 
 @pytest.mark.parametrize("command", ["xqnlm", "gtv", "lopdwi"])
