@@ -2,25 +2,39 @@
 
 import json
 import shutil
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from dmrinoise import __version__
+from dmrinoise.evaluation.report.methods_text import methods_paragraph
 from tests.scans import last_step, load, sidecar
 
-RELEASED = Path(__file__).parent / "0.1.0"
+HERE = Path(__file__).parent
+RELEASES = "0.1.0", "0.2.0"
+NOT_WRITTEN_BY_A_COMMAND = {"commands.txt", "flags.json", "keywords.json"}
 JSON_FILES = sorted(
-    str(path.relative_to(RELEASED))
-    for path in RELEASED.rglob("*")
-    if path.suffix in (".json", ".record") and path.name != "flags.json"
+    (release, str(path.relative_to(HERE / release)))
+    for release in RELEASES
+    for path in (HERE / release).rglob("*")
+    if path.suffix in (".json", ".record") and path.name not in NOT_WRITTEN_BY_A_COMMAND
 )
+SCANS_OF = {"0.1.0": "sim", "0.2.0": "raw"}
+of_each_release = pytest.mark.parametrize("release", RELEASES)
+of_0_2 = pytest.mark.parametrize("release", ["0.2.0"])
 
 
 @pytest.fixture
-def run(cli, tmp_path, monkeypatch):
+def release():
+    return "0.1.0"
+
+
+@pytest.fixture
+def run(cli, tmp_path, monkeypatch, release):
     """Runs a command that must succeed, in a copy of the release's files."""
-    monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "copy"))
+    monkeypatch.chdir(shutil.copytree(HERE / release, tmp_path / "copy"))
 
     def succeed(line):
         done = cli(*line.split())
@@ -32,15 +46,22 @@ def run(cli, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def today(cli, tmp_path_factory):
-    """A folder with what the release's command lines write now."""
-    folder = tmp_path_factory.mktemp("today")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        for line in (RELEASED / "commands.txt").read_text().splitlines():
-            done = cli(*line.split())
-            assert done.returncode == 0, f"{line}: {done.stderr}"
-    (folder / "evaluate.json").write_text(done.stdout, encoding="utf-8")
-    return folder
+    """Gives a folder with what a release's command lines write now."""
+
+    @cache
+    def folder_of(release):
+        folder = tmp_path_factory.mktemp("today")
+        if (raw := HERE / release / "raw").exists():
+            shutil.copytree(raw, folder / "raw")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.chdir(folder)
+            for line in (HERE / release / "commands.txt").read_text().splitlines():
+                done = cli(*line.split())
+                assert done.returncode == 0, f"{line}: {done.stderr}"
+        (folder / "evaluate.json").write_text(done.stdout, encoding="utf-8")
+        return folder
+
+    return folder_of
 
 
 def lost(old, new, place=""):
@@ -64,18 +85,20 @@ def test_the_search_for_lost_fields_finds_them():
     assert list(lost(old, new)) == [".Steps[0].Gone", ".Nested"]
 
 
-@pytest.mark.parametrize("name", JSON_FILES)
-def test_no_json_field_is_lost(today, name):
-    old, new = (json.loads((folder / name).read_bytes()) for folder in (RELEASED, today))
+@pytest.mark.parametrize(("release", "name"), JSON_FILES)
+def test_no_json_field_is_lost(today, release, name):
+    folders = HERE / release, today(release)
+    old, new = (json.loads((folder / name).read_bytes()) for folder in folders)
     assert list(lost(old, new)) == []
 
 
-def test_no_file_or_column_is_lost(today):
-    files = {path.relative_to(RELEASED) for path in RELEASED.rglob("*")}
-    assert {str(f) for f in files if not (today / f).exists()} == {"commands.txt", "flags.json"}
+@of_each_release
+def test_no_file_or_column_is_lost(today, release):
+    files = {path.relative_to(HERE / release) for path in (HERE / release).rglob("*")}
+    assert {str(f) for f in files if not (today(release) / f).exists()} <= NOT_WRITTEN_BY_A_COMMAND
     old, new = (
         (folder / "derivative/study.tsv").read_text(encoding="utf-8").splitlines()[0].split("\t")
-        for folder in (RELEASED, today)
+        for folder in (HERE / release, today(release))
     )
     assert new[: len(old)] == old
 
@@ -107,21 +130,52 @@ def test_a_tensor_image_is_read_in_its_own_convention(run):
     assert np.corrcoef(old.ravel(), new.ravel())[0, 1] > 0.99
 
 
+@of_0_2
+@pytest.mark.parametrize(
+    ("name", "command", "words"),
+    [
+        ("nested.nii.gz", "lowrank", "got back 50% of the change in its shell means"),
+        ("xqnlm.mif.gz", "xqnlm", "kept its mean signal on each shell"),
+    ],
+)
+def test_nested_steps_and_a_mif_header_give_their_history(run, name, command, words):
+    run(f"transform {name} out.nii")
+    earlier, step = sidecar("out.nii")["DmrinoiseSteps"]
+    assert (earlier["Version"], earlier["Command"]) == ("0.2.0", command)
+    assert (step["Noise"]["Coils"], step["Noise"]["CoilsSource"]) == (0, "sidecar")
+    np.testing.assert_array_equal(np.loadtxt("out.bval"), np.loadtxt("raw/dwi.bval"))
+    text = methods_paragraph([earlier])
+    assert words in text and "non-local" not in text and "stood out" not in text
+
+
+@of_0_2
+def test_a_sigma_map_gives_its_groups_of_volumes(run):
+    run("transform raw/runs.nii.gz out.nii --sigma sigma.nii.gz")
+    old, new = (
+        [(group["Volumes"], group["SigmaScale"]) for group in step["Noise"]["VolumeGroups"]]
+        for step in map(last_step, ("sigma.nii.gz", "out.nii"))
+    )
+    assert len(old) == 2 and new == old
+
+
 def rows():
     lines = Path("derivative/study.tsv").read_text(encoding="utf-8").splitlines()[1:]
     return [line.split("\t")[:4] for line in lines]
 
 
-def test_a_batch_folder_takes_another_method_and_keeps_its_records(run):
+@of_each_release
+def test_a_batch_folder_takes_another_method_and_keeps_its_records(run, release):
     (released_row,) = rows()
     Path("derivative/study.tsv").unlink()  # so that the row must come from the record
-    run("batch sim derivative --glob dwi.nii.gz --method transform")
+    run(f"batch {SCANS_OF[release]} derivative --glob dwi.nii.gz --method transform")
     assert rows()[0] == released_row
     assert rows()[1][:3] == ["dwi.nii.gz", "transform", "done"]
 
 
-def test_a_batch_can_be_run_again_into_its_folder(run):
-    line = "batch sim derivative --glob dwi.nii.gz --method lowrank"
+@of_each_release
+def test_a_batch_run_again_into_its_folder_redoes_its_scan_once(run, release):
+    line = f"batch {SCANS_OF[release]} derivative --glob dwi.nii.gz --method lowrank"
     run(line)
+    assert last_step("derivative/dwi_desc-lowrank_dwi.nii.gz")["Version"] == __version__
     assert [row[:3] for row in rows()] == [["dwi.nii.gz", "lowrank", "done"]]
     assert run(f"{line} --dry-run").stdout.startswith("skip\t")

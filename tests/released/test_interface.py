@@ -1,5 +1,6 @@
 """The flags and the Python keywords of a release still work."""
 
+import inspect
 import json
 from pathlib import Path
 
@@ -10,7 +11,13 @@ import dmrinoise
 from dmrinoise.cli.manuals.outline import outline
 from tests.scans import SIGMA, make_scan
 
-FLAGS = json.loads((Path(__file__).parent / "0.1.0/flags.json").read_text())
+HERE = Path(__file__).parent
+FLAGS = {
+    (path.parent.name, command): flags
+    for path in sorted(HERE.glob("*/flags.json"))
+    for command, flags in json.loads(path.read_text()).items()
+}
+SIGNATURES = json.loads((HERE / "0.2.0/keywords.json").read_text())
 SCAN = make_scan()
 
 SHARED = {
@@ -51,12 +58,12 @@ KEYWORDS = {
 }
 
 
-@pytest.mark.parametrize("name", FLAGS)
-def test_each_flag_exists_and_takes_what_it_took(name):
+@pytest.mark.parametrize(("release", "name"), FLAGS)
+def test_each_flag_exists_and_takes_what_it_took(release, name):
     (command,) = (command for command in outline()[1] if command.name == name)
     values = {flag: option.value for option in command.options for flag in option.flags}
-    assert FLAGS[name].keys() - values.keys() == set()
-    for flag, words in FLAGS[name].items():  # None for a flag that takes no value
+    assert FLAGS[release, name].keys() - values.keys() == set()
+    for flag, words in FLAGS[release, name].items():  # None for a flag that takes no value
         assert (values[flag] is None) == (words is None), flag
         assert not words or set(words) <= set(values[flag].words), flag
 
@@ -67,6 +74,15 @@ def test_each_function_takes_its_keywords(name):
     volumes = 6 if name == "tensor_nlm" else len(SCAN.bvals)
     assert (result.shape, result.dtype) == ((*SCAN.data.shape[:3], volumes), np.float32)
     assert np.isfinite(result).all()
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_each_parameter_keeps_its_name_and_its_place(name):
+    old, new = SIGNATURES[name], inspect.signature(getattr(dmrinoise, name)).parameters
+    assert old.keys() - new.keys() == set()
+    positional = [key for key, kind in old.items() if kind == "positional"]
+    now = [key for key, each in new.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
+    assert now[: len(positional)] == positional
 
 
 def test_the_noise_has_its_fields_in_their_order():
