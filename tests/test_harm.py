@@ -46,7 +46,11 @@ def specimen(request):
 
 @cache
 def plain_result(specimen, method):
-    return specimen.denoised(METHODS[method])
+    """A filter that did nothing would keep every feature, so this one must halve the error."""
+    result = specimen.denoised(METHODS[method])
+    raw, left = (specimen.error(each, specimen.weighted) for each in (specimen.scan(), result))
+    assert left < raw / 2
+    return result
 
 
 @cache
@@ -107,6 +111,7 @@ def test_the_sidecar_lists_a_dropout(cli, tmp_path, axis):
     ]
     left = np.moveaxis(load(tmp_path / "out.nii"), axis, 2)[:, :, 4, 9]
     assert left.mean() == pytest.approx(0.6 * scan.truth[:, :, 4, 9].mean(), rel=0.05)
+    assert last_step(tmp_path / "out.nii")["Guard"]["Shells"][-1]["ResidualSize"] > 0.5
 
 
 @pytest.mark.parametrize("method", DEFAULTS)
@@ -126,10 +131,10 @@ def test_real_scans_lose_bad_tensors_and_gain_under_0_005_of_fa_in_fluid(test_da
     """Removing the floor alone, as ``transform`` does, adds 0.013 of FA on the Philips scan."""
     whole, *tables = read(f"real/{name}")
     raw = middle(whole, 48, 48, 6)
-    before, after = (
-        harm.fluid_and_outliers(series, raw, *tables)
-        for series in (raw, METHODS[method](raw, *tables))
-    )
+    result = METHODS[method](raw, *tables)
+    sigma = dmrinoise.estimate_noise(raw, *tables, threads=1).sigma[..., None]
+    assert np.median(np.abs(result - raw) / sigma) > 0.2  # all of the noise would be 0.67
+    before, after = (harm.fluid_and_outliers(series, raw, *tables) for series in (raw, result))
     assert after[0] < before[0] + 0.005
     assert after[1] < 0.8 * before[1]
 

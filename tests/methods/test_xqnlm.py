@@ -143,12 +143,13 @@ def test_every_variant_helps_and_the_guided_one_beats_its_guide():
 
 
 def test_a_small_lesion_keeps_its_contrast():
-    noisy, _, scheme, tissue = noisy_phantom()
+    noisy, truth, scheme, tissue = noisy_phantom()
     voxel = tuple(np.argwhere(tissue)[tissue.sum() // 2])
     marked = noisy.copy()
     marked[voxel] += 5 * 25
-    results = [dmrinoise.xqnlm(a, scheme.bvals, scheme.bvecs)[voxel] for a in (marked, noisy)]
-    assert np.mean(results[0] - results[1]) / (5 * 25) > 0.93
+    results = [dmrinoise.xqnlm(a, scheme.bvals, scheme.bvecs) for a in (marked, noisy)]
+    assert np.mean((results[0] - results[1])[voxel]) / (5 * 25) > 0.93
+    assert np.std((results[1] - truth)[tissue]) < 0.7 * np.std((noisy - truth)[tissue])
 
 
 @pytest.mark.parametrize(

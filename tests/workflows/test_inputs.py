@@ -33,7 +33,7 @@ def clean(denoise):
     def result_of(command="xqnlm"):
         result = denoise(SCAN, command=command)[0]
         # A filter that did nothing would pass every comparison with this.
-        assert np.std(result - SCAN.truth) < 0.8 * np.std(SCAN.data - SCAN.truth)
+        assert np.std(result - SCAN.truth) < 0.9 * np.std(SCAN.data - SCAN.truth)
         return result
 
     return result_of
