@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from importlib import resources
 
-import jinja2
-
-from dmrinoise import __version__
 from dmrinoise.evaluation.report.fields import listed
 from dmrinoise.evaluation.report.findings_text import findings
 from dmrinoise.evaluation.report.images import gradient, histogram_uri, picture_uri
 from dmrinoise.evaluation.report.methods_text import methods_paragraph
 from dmrinoise.evaluation.report.sections import Section, side_by_side
+from dmrinoise.evaluation.report.templates import fill_template
 from dmrinoise.evaluation.table import VERDICT_WORDS, row_groups
 
 _PICTURE_BUDGET = 4_500_000  # characters; the rest of 5 MB is for the text
@@ -25,13 +22,9 @@ def render(title: str, sections: Sequence[Section], warnings: Sequence[str] = ()
     rows = side_by_side(sections)
     pictures = _PLANES * sum(len(row.strips) for row in rows)
     plots = sum(len(panel.plot or "") for section in sections for panel in section.panels)
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    page = environment.from_string(source).render(
+    return fill_template(
+        "page.html",
         title=title,
-        version=__version__,
         sections=sections,
         rows=rows,
         warnings=warnings,
@@ -45,4 +38,3 @@ def render(title: str, sections: Sequence[Section], warnings: Sequence[str] = ()
         methods_paragraph=methods_paragraph,
         picture_uri=picture_uri,
     )
-    return page.encode("utf-8", "replace").decode()  # a file's name need not be valid UTF-8

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from importlib import resources
 
-import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from dmrinoise import __version__
 from dmrinoise.evaluation.report.images import svg_uri
+from dmrinoise.evaluation.report.templates import fill_template
 from dmrinoise.evaluation.sensitivity import STATES, TISSUES, Figures, change, table_rows
 
 _LINES = {"Raw": ("#6b7280", "--"), "Denoised": ("#1d5fa8", "-")}
@@ -44,15 +42,12 @@ def _plot(steps: list[Figures]) -> str:
 
 def render(title: str, figures: Figures, warnings: Sequence[str]) -> str:
     """From the figures as ``--json`` prints them."""
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    source = resources.files(__package__).joinpath("sensitivity.html").read_text(encoding="utf-8")
-    page = environment.from_string(source).render(
+    return fill_template(
+        "sensitivity.html",
         title=title,
-        version=__version__,
         figures=figures,
         tissues=TISSUES,
         warnings=warnings,
         plot=_plot(figures["Steps"]),
         rows=table_rows(figures["Steps"]),
     )
-    return page.encode("utf-8", "replace").decode()  # a file's name need not be valid UTF-8
