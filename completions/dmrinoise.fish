@@ -14,7 +14,7 @@ end
 
 complete -c dmrinoise -f
 
-complete -c dmrinoise -n '__dmrinoise_in ""' -a xqnlm -d 'Denoise by local PCA and Wiener filters, with groups matched in x-q space'
+complete -c dmrinoise -n '__dmrinoise_in ""' -a xqnlm -d 'Denoise by local PCA and Wiener filters in x-q space'
 complete -c dmrinoise -n '__dmrinoise_in ""' -a lowrank -d 'Denoise by local PCA and a Wiener filter'
 complete -c dmrinoise -n '__dmrinoise_in ""' -a gtv -d 'Denoise by total variation on a graph in x-q space'
 complete -c dmrinoise -n '__dmrinoise_in ""' -a lopdwi -d 'Denoise each voxel on its own, along its directions'

@@ -25,7 +25,7 @@ def sigma_conflict(
             f"{spell('noise_scan')} gives σ. Leave out {spell('sigma')} and the choice of a method."
         )
     if sigma is not None and estimator != "auto":
-        return f"Give either {spell('sigma')} or {spell('noise_method')}."
+        return f"Both {spell('sigma')} and {spell('noise_method')} were given. Give one of them."
     return None
 
 

@@ -19,7 +19,9 @@ ROOT = Path(__file__).parents[1]
 def extended(tmp_path_factory):
     """Runs a ``dmrinoise`` that has gained the recipe's files, and no other change."""
     root, package = tmp_path_factory.mktemp("extended"), ROOT / "dmrinoise"
-    shutil.copytree(package, root / "dmrinoise", ignore=shutil.ignore_patterns("kernels-*"))
+    shutil.copytree(
+        package, root / "dmrinoise", ignore=shutil.ignore_patterns("kernels-*", "*.pyc.*")
+    )
     recipe = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
     files = re.findall(r"(?s)```python\n# (\S+\.py)\n(.*?)```", recipe)
     assert len(files) == 2

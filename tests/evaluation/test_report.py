@@ -105,7 +105,7 @@ def test_the_page_is_whole_and_loads_nothing(page):
     assert all(uri.startswith("data:") for uri in re.findall(r'<[^<>]*(?:src|href)="(.*?)"', page))
     assert "url(" not in page
     assert "<script" not in page
-    assert html.unescape(page).count(HOSTILE[:-1]) == 5
+    assert html.unescape(page).count(HOSTILE[:-1]) == 6
 
 
 def browse(page, probe, tmp_path):

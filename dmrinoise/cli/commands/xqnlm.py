@@ -110,7 +110,7 @@ def command(
     order: int,
     h_projection: float | None,
 ) -> DenoiseRequest:
-    """Denoise by local PCA and Wiener filters, with groups matched in x-q space. Start here.
+    """Denoise by local PCA and Wiener filters in x-q space. Start here.
 
     Local PCA gives a first estimate, which steers the Wiener filters. Patches that lie near each
     other (x), and have like signals over the directions and shells (q), are filtered as a group.
