@@ -46,7 +46,11 @@ def specimen(request):
 
 @cache
 def plain_result(specimen, method):
-    return specimen.denoised(METHODS[method])
+    """A filter that did nothing would keep every feature, so this one must halve the error."""
+    result = specimen.denoised(METHODS[method])
+    raw, left = (specimen.error(each, specimen.weighted) for each in (specimen.scan(), result))
+    assert left < raw / 2
+    return result
 
 
 @cache
@@ -107,6 +111,7 @@ def test_the_sidecar_lists_a_dropout(cli, tmp_path, axis):
     ]
     left = np.moveaxis(load(tmp_path / "out.nii"), axis, 2)[:, :, 4, 9]
     assert left.mean() == pytest.approx(0.6 * scan.truth[:, :, 4, 9].mean(), rel=0.05)
+    assert last_step(tmp_path / "out.nii")["Guard"]["Shells"][-1]["ResidualSize"] > 0.5
 
 
 @pytest.mark.parametrize("method", DEFAULTS)
@@ -122,15 +127,16 @@ def test_runs_of_unequal_noise_are_each_filtered_by_their_own_sigma(specimen, me
 
 @pytest.mark.parametrize("name", ["philips-32dir", "canon-12dir"])
 @pytest.mark.parametrize("method", DEFAULTS)
-def test_real_scans_gain_no_false_fa_in_fluid_and_no_bad_tensors(test_data, name, method):
+def test_real_scans_lose_bad_tensors_and_gain_under_0_005_of_fa_in_fluid(test_data, name, method):
+    """Removing the floor alone, as ``transform`` does, adds 0.013 of FA on the Philips scan."""
     whole, *tables = read(f"real/{name}")
     raw = middle(whole, 48, 48, 6)
-    before, after = (
-        harm.fluid_and_outliers(series, raw, *tables)
-        for series in (raw, METHODS[method](raw, *tables))
-    )
-    assert after[0] < before[0] + 0.04
-    assert after[1] < before[1] + 0.001
+    result = METHODS[method](raw, *tables)
+    sigma = dmrinoise.estimate_noise(raw, *tables, threads=1).sigma[..., None]
+    assert np.median(np.abs(result - raw) / sigma) > 0.2  # all of the noise would be 0.67
+    before, after = (harm.fluid_and_outliers(series, raw, *tables) for series in (raw, result))
+    assert after[0] < before[0] + 0.005
+    assert after[1] < 0.8 * before[1]
 
 
 @pytest.mark.parametrize(
