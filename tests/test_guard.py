@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dmrinoise
@@ -234,7 +234,6 @@ def test_bright_tissue_keeps_its_level_or_there_is_a_word(
     background, level, sigma, scale, dtype, volumes, count, axes, method, seed
 ):
     scheme = ONE_SHELL.subset(np.array(volumes[:count]))
-    assume(count > 2 or scheme.is_b0.any())  # that known defect has the next test
     truth = clean(scheme)
     raw = BACKGROUNDS[background](
         noisy(truth, sigma, seed=seed), level, np.random.default_rng(seed)
@@ -251,7 +250,6 @@ def test_bright_tissue_keeps_its_level_or_there_is_a_word(
     assert abs(kept - 1) < 0.05 or done.verdict != "passed"
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="anatomy passes for noise")
 def test_two_weighted_volumes_alone_keep_their_level_or_there_is_a_word():
     scheme = ONE_SHELL.subset(np.array([4, 2]))
     truth = clean(scheme)
