@@ -127,7 +127,7 @@ def count_coils(read: Callable[[float], tuple[Reading | None, Reading | None]]) 
             feedback = np.clip((tissue.value - first.value) / (guess - 0.99), 0, _MOST_FEEDBACK)
             tissue = replace(tissue, doubt=tissue.doubt / (1 - feedback))
         found = weigh(tissue, background)
-        if abs(miss := found.count - guess) < 0.005 * guess:
+        if abs(miss := found.count - guess) < 0.01 * guess:
             break
         stride = np.clip((guess - before) / (was - miss or 1e-9), 0.3, 1.5)  # the secant rule
         before, was, guess = guess, miss, float(np.clip(guess + stride * miss, 1, MOST_COILS))

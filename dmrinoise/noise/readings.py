@@ -17,7 +17,7 @@ from dmrinoise.dmri.subject import local_mean
 from dmrinoise.noise.correlation import axis_covariances
 
 _FINEST = 0.55  # of the highest frequency, summed over the axes: a third of the coefficients
-_MOST_COEFFICIENTS = 1_000_000  # over all patches and volumes; more only take longer
+_MOST_COEFFICIENTS = 1_500_000  # over all patches and volumes; more only take longer
 _LEAST_VARIANCE = 0.05  # zero-filling leaves some frequencies no noise at all
 _NEARBY = 0.6  # voxels. Neighbours steady the choice of a voxel; far ones are other tissue
 _MOST_VOLUMES = 64  # of one kind that are read; more only take longer
@@ -78,7 +78,7 @@ def finest_detail(series: np.ndarray, region: np.ndarray, size: Size) -> Detail:
     frequency = reduce(np.add.outer, [np.linspace(0, 1, side) for side in size]).ravel()
     basis, is_fine = reduce(np.kron, map(cosines, size)), frequency >= _FINEST * frequency.max()
     corners = patches.corners[patches.count(region) == len(frequency)]
-    every = len(corners) * int(is_fine.sum()) * series.shape[-1] // _MOST_COEFFICIENTS + 1
+    every = len(corners) * len(frequency) * max(series.shape[-1], 20) // _MOST_COEFFICIENTS + 1
     voxels = patches.voxels(corners[::every])
     spectra = basis @ gather(series, voxels)[0]
     coarse = (spectra[:, ~is_fine] ** 2).sum(1) / len(frequency)
@@ -114,7 +114,9 @@ class Repeats:
         """(voxels, half of the volumes) in units of σ, from the lowest ``figures`` over σ up."""
         there = sigma.take(self._voxels)
         count = max(int(share * len(there)), min(_FEWEST_VOXELS, len(there) // 5 + 1))
-        first, second = np.argsort(figures / there, kind="stable")[:, :count]
+        ratios = figures / there
+        some = (np.flatnonzero(r <= np.partition(r, count - 1)[count - 1]) for r in ratios)
+        first, second = (k[r[k].argsort()[:count]] for k, r in zip(some, ratios, strict=True))
         rows = (
             self._rows[1, first] / there[first, None],
             self._rows[0, second] / there[second, None],

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache, partial
+
 import numpy as np
 
 from dmrinoise.compute.job import Job
@@ -82,11 +84,12 @@ def find_dropouts(scan: Scan, job: Job) -> tuple[Dropout, ...]:
         by_axis.append([])
         if len(slices := np.flatnonzero(_areas(scan.tissue, axis))) < 2:
             continue
-        of_motion = _dips_of_motion(scan.brightness, scan.tissue, axis)
+        of_motion = cache(partial(_dips_of_motion, scan.brightness, scan.tissue, axis))
         for band in (band for band in scan.bands if len(band.volumes) >= _FEWEST_VOLUMES):
             dips, scatter = _dips(means[:, band.volumes])
             dropped = (dips > -np.log1p(-_LEAST_LOSS)) & (dips > _LEAST_SCORE * scatter)
-            dropped &= dips > _BEYOND_MOTION * of_motion
+            if dropped.any():
+                dropped &= dips > _BEYOND_MOTION * of_motion()
             for row, column in np.argwhere(dropped):
                 volume = int(scan.numbers[band.volumes[column]])
                 left = round(float(np.exp(-dips[row, column])), 2)

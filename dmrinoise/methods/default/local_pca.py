@@ -17,7 +17,9 @@ from dmrinoise.noise.correlation import independent_share
 # Patches of 5³ voxels, as in MP-PCA (Veraart et al. 2016). Larger ones tell weak components from
 # noise better, but mix more kinds of tissue.
 _SIDE = 5
-_STRIDE = 3  # voxels between patches. Closer ones average more estimates, and take longer
+# Voxels between patches. The wider stride takes under half the time, which counts in a large image.
+# It costs 0.02 dB on real brains, and up to 0.3 dB on flat phantoms.
+_STRIDE, _WIDER_STRIDE, _LARGE_IMAGE = 3, 4, 600_000
 _BLOCK = (4, 8, 8)  # patches to a task: some 15 ms of work
 
 
@@ -42,7 +44,8 @@ def shrink(
     """
     valid = scan.valid
     subspace = Subspace(lambda planes: evened(scan.data[planes]), valid, scan.scheme, job)
-    patches = Patches(valid, box(valid.shape, _SIDE), _STRIDE)
+    stride = _WIDER_STRIDE if valid.size > _LARGE_IMAGE else _STRIDE
+    patches = Patches(valid, box(valid.shape, _SIDE), stride)
     columns, independent = subspace.columns, independent_share(correlation, patches.size)
     estimate = Estimate(subspace, valid)
 
