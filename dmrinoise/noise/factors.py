@@ -97,7 +97,10 @@ def _steps_within(logs: np.ndarray) -> np.ndarray:
 
 
 def _steps_between_bands(logs: np.ndarray, bands: list[np.ndarray], snr: np.ndarray) -> np.ndarray:
-    """(V,) each band's log σ against the median band's. Near the floor it only seems lower."""
+    """(V,) each band's log σ against the median band's. Near the floor it only seems lower.
+
+    Each of two bands has its own anatomy and pulsation, so their doubts add up.
+    """
     steps = np.zeros(len(logs))
     large = [band for band in bands if len(band) >= _FEWEST_TO_COMPARE]
     for band in large:
@@ -105,7 +108,7 @@ def _steps_between_bands(logs: np.ndarray, bands: list[np.ndarray], snr: np.ndar
         step = np.median(logs[band]) - np.median(logs[main])
         quiet, loud = (np.median(snr[each]) for each in (band, main)[:: -1 if step > 0 else 1])
         at_floor = (quiet < loud) * (1 - belief(quiet, _CLEAR_OF_FLOOR / 2, _CLEAR_OF_FLOOR))
-        usual = _USUAL_IN_TISSUE - at_floor * np.log(_SPREAD_AT_FLOOR)
+        usual = np.hypot(_USUAL_IN_TISSUE, _USUAL_IN_TISSUE) - at_floor * np.log(_SPREAD_AT_FLOOR)
         steps[band] = believed_steps(step, 0, usual)
     return steps
 
