@@ -12,6 +12,7 @@ PACKAGE = Path(dmrinoise.__file__).parent
 CATALOGUE = catalogue.PATH.relative_to(PACKAGE)
 # Root ignores permissions unless it gives up the right to.
 AS_A_USER = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (os.getuid() == 0)
+NO_HOME = f"{os.devnull}/home"  # not even root can make this folder
 
 
 def copy_package(folder):
@@ -27,7 +28,7 @@ def make_read_only(folder):
 def homeless(scratch, **more):
     """An environment in which only ``scratch`` can take a cache."""
     scratch.mkdir(exist_ok=True)
-    return {"HOME": "/nonexistent/home", "TMPDIR": str(scratch), "PATH": os.defpath, **more}
+    return {"HOME": NO_HOME, "TMPDIR": str(scratch), "PATH": os.defpath, **more}
 
 
 def kernels_in(folder):

@@ -14,11 +14,10 @@ import numpy as np
 import pytest
 
 import dmrinoise
+from tests.installs import AS_A_USER, NO_HOME
 from tests.scans import contents, load, make_scan, make_study, needs
 
 LINE = ["dmrinoise", "lowrank", "dwi.nii", "out.nii.gz", "--force", "--threads", "1"]
-# Root ignores permissions unless it gives up the right to.
-AS_A_USER = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (os.getuid() == 0)
 
 
 @pytest.fixture(scope="module")
@@ -176,7 +175,7 @@ def test_eight_jobs_at_once_from_a_read_only_install_with_no_home_and_a_cold_cac
     subprocess.run(["chmod", "-R", "a-w", install], check=True)
     (tmp_path / "scratch").mkdir()
     image = make_scan().write(tmp_path / "dwi.nii")
-    bare = {"HOME": "/nonexistent/home", "TMPDIR": str(tmp_path / "scratch")}
+    bare = {"HOME": NO_HOME, "TMPDIR": str(tmp_path / "scratch")}
     line = [*AS_A_USER, sys.executable, "-m", "dmrinoise", "estimate-noise", image]
     line += ["--method", "median", "--coils", "1"]
 
