@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
@@ -30,10 +30,11 @@ _TYPES = {
     "bit": "u1",
     **{f"int{8 * n}": f"i{n}" for n in (1, 2, 4, 8)},
     **{f"uint{8 * n}": f"u{n}" for n in (1, 2, 4, 8)},
-    **{f"float{8 * n}": f"f{n}" for n in (4, 8)},
+    **{f"float{8 * n}": f"f{n}" for n in (2, 4, 8)},
     **{f"cfloat{8 * n}": f"c{2 * n}" for n in (4, 8)},
+    "cfloat16": "f2,f2",  # NumPy has no such complex type, so it is read as pairs
 }
-_BYTE_ORDERS = {"le": "<", "be": ">"}
+_BYTE_ORDERS: dict[str, Literal["<", ">"]] = {"le": "<", "be": ">"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,16 @@ def _dtype(structure: Entries) -> np.dtype:
     order = _BYTE_ORDERS.get(name[-2:])
     if not (code := _TYPES.get(name[:-2] if order else name)):
         raise corrupt(f"its 'datatype', {excerpt(text)}, is none that MRtrix3 has")
-    return np.dtype((order or "=") + code)
+    return np.dtype(code).newbyteorder(order or "=")
+
+
+def joined(stored: np.ndarray) -> np.ndarray:
+    """Pairs of half-precision values as complex ones. Values of any other type stay as they are."""
+    if not stored.dtype.names:
+        return stored
+    values = np.empty(stored.shape, np.complex64)
+    values.real, values.imag = (stored[name] for name in stored.dtype.names)
+    return values
 
 
 def _spacing(structure: Entries, shape: tuple[int, ...], axes: int) -> list[float]:

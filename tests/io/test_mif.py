@@ -4,6 +4,7 @@ import gzip
 import io
 import itertools
 import json
+import struct
 import subprocess
 from contextlib import suppress
 
@@ -23,6 +24,7 @@ from dmrinoise.io.sidecar import Sidecar
 from tests.scans import needs, save
 
 TYPES = {"Int8": "i1", "UInt16BE": ">u2", "int32le": "<i4", "UInt64LE": "<u8", "Float64BE": ">f8"}
+TYPES |= {"Float16LE": "<f2", "float16be": ">f2"}
 VALUES = np.arange(120.0).reshape(2, 3, 4, 5)
 
 
@@ -86,6 +88,17 @@ def test_dos_line_ends_comments_and_capitals(opened):
     image = opened(content[:512].replace(b"\n", b"\r\n")[:512] + content[512:])
     np.testing.assert_array_equal(image.read(), VALUES)
     assert image.mif_header.fields == {"Name": "a: #1"}
+
+
+@pytest.mark.parametrize("layout", ["+0,+1,+2,+3", "+0,+1,+2,-3"])
+@pytest.mark.parametrize(("kind", "order"), [("CFloat16LE", "<"), ("CFloat16BE", ">")])
+def test_complex_values_of_half_precision_are_scaled_beyond_its_range(opened, kind, order, layout):
+    header = by_the_rules(VALUES, datatype=kind, layout=layout, scaling="0,1000")[:512]
+    numbers = (part for value in VALUES.ravel("F") for part in (3 * value, -4 * value))
+    image = opened(header + struct.pack(f"{order}{2 * VALUES.size}e", *numbers))
+    expected = VALUES[..., ::-1] if "-" in layout else VALUES
+    np.testing.assert_allclose(image.read(), 5000 * expected, rtol=1e-6)
+    np.testing.assert_array_equal(image.read(part=np.imag), -4000 * expected)
 
 
 @pytest.mark.filterwarnings("error")
