@@ -167,7 +167,7 @@ class Image:
     @property
     def is_complex(self) -> bool:
         """Whether the values are stored in a complex type."""
-        return self._dtype.kind == "c"
+        return self._dtype.kind in "cV"  # V: pairs of half-precision values
 
     @property
     def _dtype(self) -> np.dtype:
@@ -255,7 +255,7 @@ class Image:
 
     def _convert(self, stored: np.ndarray, target: np.ndarray, part: Part) -> None:
         with np.errstate(all="ignore"):  # a float64 too large for float32 becomes Inf
-            values = self._scaled(stored)
+            values = self._scaled(mif.joined(stored))
             target[...] = part(values) if self.is_complex else values
 
     def _scaled(self, stored: np.ndarray) -> np.ndarray:
