@@ -81,7 +81,7 @@ def signal_errors(
         "MSE": mse,
         "Shells": [
             {
-                "BValue": shell.b,
+                **shell.heading,
                 "Bias": float(bias[shell.volumes].mean()),
                 "RMSE": float(np.sqrt(squared[shell.volumes].mean())),
             }

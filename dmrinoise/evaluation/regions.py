@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,20 +22,30 @@ Piece = tuple[np.ndarray, ...]  # the indices of some voxels along each of the t
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """Volumes that are reported together. ``b`` is their mean b-value, None without a table."""
+    """Volumes that are reported together.
+
+    b: their mean b-value, which need not have been acquired; 0 for the b0s; None without a table.
+    b_range: their lowest and their highest b-value.
+    """
 
     b: int | None
     volumes: np.ndarray
+    b_range: tuple[int, int] | None = None
+
+    @property
+    def heading(self) -> dict[str, Any]:
+        """The fields by which its figures are known."""
+        return {"BValue": self.b, "BValueRange": list(self.b_range) if self.b_range else None}
 
     @property
     def name(self) -> str:
         """As in the table and the report."""
-        return shell_name(self.b)
+        return shell_name(self.b_range)
 
 
-def shell_name(b: int | None) -> str:
-    """The words for a shell's b-value, or for a series without a table."""
-    return "all volumes" if b is None else f"b = {b}"
+def shell_name(b_range: Sequence[int] | None) -> str:
+    """Such as "b = 1000" or "b = 750–1500"; or the words for a series without a table."""
+    return "b = " + "–".join(map(str, dict.fromkeys(b_range))) if b_range else "all volumes"
 
 
 def shells_of(scheme: Scheme | None, count: int) -> list[Shell]:
@@ -49,8 +60,14 @@ def shells_of(scheme: Scheme | None, count: int) -> list[Shell]:
         bands = np.array_split(np.arange(len(groups)), _MOST_GROUPS)
         groups = [np.sort(np.concatenate([groups[index] for index in band])) for band in bands]
     low = scheme.low_b_groups
-    others = [Shell(round(float(scheme.bvals[group].mean())), group) for group in low[1:] + groups]
-    return [Shell(0, b0s) for b0s in low[:1]] + others
+    others = [_shell(scheme, group) for group in low[1:] + groups]
+    return [replace(_shell(scheme, b0s), b=0) for b0s in low[:1]] + others
+
+
+def _shell(scheme: Scheme, volumes: np.ndarray) -> Shell:
+    bvals = scheme.bvals[volumes]
+    mean, lowest, highest = (round(float(b)) for b in (bvals.mean(), bvals.min(), bvals.max()))
+    return Shell(mean, volumes, (lowest, highest))
 
 
 def scored_volumes(scheme: Scheme | None, count: int) -> np.ndarray:

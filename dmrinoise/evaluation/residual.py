@@ -148,7 +148,7 @@ def _shell_figures(
     before = float(np.sqrt(max(moments[2, shell.volumes].mean() - noise_power, 0)))
     spread = figures["ResidualSpread"]
     after = before * snr_gain(spread) if only_noise and spread <= WIDEST_SPREAD else None
-    return {"BValue": shell.b, "SNRBefore": before, "SNRAfter": after, **figures}
+    return {**shell.heading, "SNRBefore": before, "SNRAfter": after, **figures}
 
 
 def measure_residual(
@@ -174,7 +174,7 @@ def measure_residual(
     scored = scored_volumes(scheme, count)
     scored = scored[live[scored]] if live[scored].any() else np.flatnonzero(live)
     pieces, voxels = chunks(region, count), int(region.sum())
-    shells = [Shell(s.b, s.volumes[live[s.volumes]]) for s in shells_of(scheme, count)]
+    shells = [Shell(s.b, s.volumes[live[s.volumes]], s.b_range) for s in shells_of(scheme, count)]
     comparison = Comparison.of(original, result, noise, pieces)
     scored_shells = [np.intersect1d(shell.volumes, scored) for shell in shells]
     scored_shells = [volumes for volumes in scored_shells if len(volumes)] or [scored]

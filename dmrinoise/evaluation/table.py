@@ -76,12 +76,12 @@ def row_groups(results: Sequence[Figures]) -> list[list[list[str]]]:
     """Groups of rows; a row is a label and then one cell for each result."""
     groups = [list(_rows("", _OF_THE_WHOLE, results))]
     by_b = [{shell["BValue"]: shell for shell in figures.get("Shells", [])} for figures in results]
+    ranges = {b: shell["BValueRange"] for shells in by_b for b, shell in shells.items()}
     for layout in _OF_A_SHELL:
         groups.append([])
-        for b in dict.fromkeys(b for shells in by_b for b in shells):
-            groups[-1] += _rows(
-                f"{shell_name(b)}: ", layout, [shells.get(b, {}) for shells in by_b]
-            )
+        for b, b_range in ranges.items():
+            of_shell = [shells.get(b, {}) for shells in by_b]
+            groups[-1] += _rows(f"{shell_name(b_range)}: ", layout, of_shell)
     for key, name in _MODELS.items():
         peaks = [figures.get(key, {}) for figures in results]
         groups.append(list(_rows(f"{name}: ", _OF_PEAKS, peaks)))

@@ -228,6 +228,15 @@ def test_the_page_lists_what_the_run_found():
     assert "What the run found" not in render("", [Section("", {}, steps=[STEP])])
 
 
+@pytest.mark.parametrize("factor", [0.9, 0.99, 1.01, 1.1])
+def test_only_a_notable_difference_of_the_noise_is_reported(factor):
+    groups = [{"Volumes": [0], "SigmaScale": factor}, {"Volumes": [1, 2], "SigmaScale": 1}]
+    noise = {"VolumeGroups": groups, "SliceSteps": [{"FirstSlice": 6, "SigmaRatio": factor}]}
+    page = render("", [Section("", {}, steps=[{"Noise": noise}])])
+    found = [words in page for words in ("differs between", "steps between", "to within 5%")]
+    assert found == ([True, True, False] if factor in (0.9, 1.1) else [False, False, True])
+
+
 def paragraph_of(method, coils=1):
     return methods_paragraph([of_method(method.describe(SimpleNamespace(coils=coils)))])
 

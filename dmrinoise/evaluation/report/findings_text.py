@@ -15,6 +15,8 @@ _GUARD = {
     "warned": "The result differs grossly from the input, probably because of the options given.",
 }
 _AXES = dict(enumerate("ijk"))
+# Of σ. A smaller difference is no more than the error of σ itself, and nothing to act on.
+_NOTABLE = 0.05
 
 
 class Finding(NamedTuple):
@@ -46,8 +48,9 @@ def _dropouts(step: Any) -> Iterator[Finding]:
         yield Finding("No slice had lost signal.")
 
 
-def _noise(noise: Any) -> Iterator[Finding]:
-    if groups := records(noise, "VolumeGroups", Volumes=list, SigmaScale=NUMBER):
+def _volume_groups(noise: Any) -> Iterator[Finding]:
+    groups = records(noise, "VolumeGroups", Volumes=list, SigmaScale=NUMBER)
+    if any(abs(group["SigmaScale"] - 1) >= _NOTABLE for group in groups):
         yield Finding(
             "The noise differs between volumes:",
             tuple(
@@ -55,9 +58,15 @@ def _noise(noise: Any) -> Iterator[Finding]:
                 for group in groups
             ),
         )
+    elif groups:
+        yield Finding(f"All volumes have the same noise, to within {_NOTABLE:.0%}.")
     elif field(noise, "VolumeGroups", list) == []:
         yield Finding("All volumes have the same noise.")
-    if steps := records(noise, "SliceSteps", FirstSlice=int, SigmaRatio=NUMBER):
+
+
+def _slice_steps(noise: Any) -> Iterator[Finding]:
+    found = records(noise, "SliceSteps", FirstSlice=int, SigmaRatio=NUMBER)
+    if steps := [step for step in found if abs(step["SigmaRatio"] - 1) >= _NOTABLE]:
         yield Finding(
             "σ steps between slices:",
             tuple(
@@ -69,5 +78,6 @@ def _noise(noise: Any) -> Iterator[Finding]:
 def findings(step: Any) -> list[Finding]:
     """The drop-outs, the unevenness of σ and the guard's outcome, as far as the step has them."""
     guard = _GUARD.get(field(field(step, "Guard", dict), "Outcome", str))
-    found = [*_dropouts(step), *_noise(field(step, "Noise", dict))]
+    noise = field(step, "Noise", dict)
+    found = [*_dropouts(step), *_volume_groups(noise), *_slice_steps(noise)]
     return [*found, Finding(guard)] if guard else found
