@@ -25,7 +25,8 @@ from dmrinoise.prepare.phase_units import to_radians
 from dmrinoise.resources import default_threads
 from dmrinoise.source import Source, sigma_conflict
 
-_FRAMES_TO_THE_CALLER = 4  # this generator, its context manager, the public function, the caller
+# This generator, its context manager, the public function, its check of types, and the caller.
+_FRAMES_TO_THE_CALLER = 5
 
 
 def _is_number(value: object) -> bool:

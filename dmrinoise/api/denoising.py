@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from dmrinoise.api import arguments
 from dmrinoise.api.arguments import GivenSeries, RawSeries
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.kinds import checking_types
 from dmrinoise.api.objects import Result, Table, like
 from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.errors import InputError
@@ -54,6 +55,7 @@ def _denoise(
     return like(raw.series, result)
 
 
+@checking_types
 @with_shared_parts
 def xqnlm(
     series: ArrayLike | SpatialImage,
@@ -140,6 +142,7 @@ def xqnlm(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def lowrank(
     series: ArrayLike | SpatialImage,
@@ -186,6 +189,7 @@ def lowrank(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def gtv(
     series: ArrayLike | SpatialImage,
@@ -252,6 +256,7 @@ def gtv(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def lopdwi(
     series: ArrayLike | SpatialImage,
@@ -302,6 +307,7 @@ def lopdwi(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def transform(
     series: ArrayLike | SpatialImage,

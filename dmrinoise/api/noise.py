@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.kinds import checking_types
 from dmrinoise.api.objects import Table
 from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.noise.model import Noise
 
 
+@checking_types
 @with_shared_parts
 def estimate_noise(
     series: ArrayLike | SpatialImage,

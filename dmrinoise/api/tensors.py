@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.kinds import checking_types
 from dmrinoise.api.objects import Result, Table, like
 from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.methods.tensor_nlm import TensorNlm
@@ -15,6 +16,7 @@ from dmrinoise.methods.tensor_nlm.field import TensorField
 from dmrinoise.noise.model import Noise
 
 
+@checking_types
 @with_shared_parts
 def tensor_nlm(
     data: ArrayLike | SpatialImage,
