@@ -12,8 +12,8 @@ from dmrinoise.noise.chi import log_density
 
 # The table's rows step evenly through η / (η + knee), so that they reach any SNR. Its columns
 # step through a warped magnitude, which straightens the quantile's plunge near zero.
-# A finer table is more exact and slower to build. tests/noise/test_transform.py holds this one
-# against scipy's noncentral χ².
+# A finer table is more exact and slower to build. tests/methods/default/test_floor_removal.py
+# holds this one against scipy's noncentral χ².
 _ROWS = 128
 _COLUMNS_PER_SIGMA = 16
 _REACH = 8  # in σ, either side of the root-mean-square magnitude; beyond it the slope is 1
