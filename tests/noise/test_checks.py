@@ -56,7 +56,8 @@ def test_a_small_constant_may_go_as_floor_but_takes_no_signal_with_it(raw):
     result = run(raw, TWO_SHELLS).result
     for shell in TWO_SHELLS.shells:
         true, found, was = (series[HEAD][:, shell].mean() for series in (TRUTH, result, raw))
-        assert 0.99 * true < found < 1.01 * was
+        assert 0.99 * true < found < was - 0.2 * (was - true)
+    assert np.std((result - TRUTH)[HEAD]) < 0.9 * np.std((raw - TRUTH)[HEAD])
 
 
 @pytest.mark.parametrize("given", [None, 1, 3, 32])

@@ -19,27 +19,27 @@ def error_left(scheme, sigma, form):
 
 
 @pytest.mark.parametrize("form", [np.asarray, stripped])
-@pytest.mark.parametrize("sigma", [5, 20, 80])
 @pytest.mark.parametrize("volumes", [2, 4, 7])
-def test_the_result_is_no_worse_than_the_input_or_there_is_none(volumes, sigma, form):
-    try:
-        left, done = error_left(SEVEN.subset(np.arange(volumes)), sigma, form)
-    except InputError as refusal:
-        assert "too few" in str(refusal) and volumes < 5 and form is stripped
-        return
+def test_a_noisy_scan_gains_and_a_clean_one_is_unharmed_or_refused(volumes, form):
     # At an SNR of 50 or more, this rough head has nothing that a filter could tell from noise.
-    assert left < (0.92 if sigma == 80 else 1.005)
-    assert "resampled" not in done.said
+    for sigma, most_left in {5: 1.005, 20: 1.005, 80: 0.92}.items():
+        try:
+            left, done = error_left(SEVEN.subset(np.arange(volumes)), sigma, form)
+        except InputError as refusal:
+            assert "too few" in str(refusal) and volumes < 5 and form is stripped and sigma < 80
+            continue
+        assert left < most_left, sigma
+        assert "resampled" not in done.said
 
 
 @pytest.mark.parametrize("form", [np.asarray, stripped])
-@pytest.mark.parametrize("sigma", [2, 10, 20])
 @pytest.mark.parametrize("directions", [7, 9, 12, 15])
-def test_sharp_fibres_do_not_pass_for_noise_nor_fluid_for_a_floor(directions, sigma, form):
-    left, done = error_left(shelled_scheme([1000], directions), sigma, form)
-    assert left < (0.98 if sigma == 20 else 1.005)
-    assert 0.5 < done.noise.median_sigma / sigma < 1.5
-    assert done.noise.coils == 1
+def test_sharp_fibres_do_not_pass_for_noise_nor_fluid_for_a_floor(directions, form):
+    for sigma, most_left in {2: 1.005, 10: 0.997, 20: 0.98}.items():
+        left, done = error_left(shelled_scheme([1000], directions), sigma, form)
+        assert left < most_left, sigma
+        assert 0.5 < done.noise.median_sigma / sigma < 1.5
+        assert done.noise.coils == 1
 
 
 @pytest.mark.parametrize("name", ["real/canon-12dir", "more/philips-elition", "real/siemens-b2000"])
