@@ -32,7 +32,7 @@ def floats(*shape):
 
 def shares_of_time(command):
     """By kernel, the share of a run that is spent in it."""
-    from numba.core.dispatcher import Dispatcher
+    from dmrinoise.compute.jit import Kernel
 
     seconds = collections.Counter()
 
@@ -48,7 +48,7 @@ def shares_of_time(command):
     run(command, 1)  # kernels call each other, so they must be compiled before they are wrapped
     for name, module in list(sys.modules.items()):
         if name.startswith("dmrinoise."):
-            kernels = {k: v for k, v in vars(module).items() if isinstance(v, Dispatcher)}
+            kernels = {k: v for k, v in vars(module).items() if isinstance(v, Kernel)}
             vars(module).update({key: timed(kernel) for key, kernel in kernels.items()})
     whole, _ = run(command, 1)
     return {kernel: spent / whole for kernel, spent in seconds.items()}
@@ -136,7 +136,7 @@ def gigaflops(work, operations):
 
 
 def packed_fmas(kernel):
-    assembly = "".join(kernel.inspect_asm().values())
+    assembly = "".join(kernel._cached.inspect_asm().values())
     return len(re.findall(r"vfn?m(?:add|sub)\d+ps|fml[as]\s+v", assembly))
 
 

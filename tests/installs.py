@@ -1,5 +1,6 @@
 """Copies of the package, and a user who may not write to them and has no home folder."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -19,6 +20,14 @@ def copy_package(folder):
     """Python finds the copy when it is started in ``folder``."""
     unwanted = shutil.ignore_patterns("__pycache__")
     return shutil.copytree(PACKAGE, folder / "dmrinoise", ignore=unwanted)
+
+
+def install_with(folder, is_kept):
+    """A copy of the package whose catalogue is cut short, so that it compiles in a moment."""
+    path = copy_package(folder) / CATALOGUE
+    rows = [row for row in path.read_text().splitlines() if is_kept(json.loads(row))]
+    path.write_text("\n".join(rows))
+    return folder
 
 
 def make_read_only(folder):

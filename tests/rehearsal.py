@@ -10,6 +10,7 @@ import tempfile
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
+import numba
 import numpy as np
 
 import dmrinoise
@@ -84,7 +85,7 @@ def watching_kernels():
 
     class Watched(Kernel):
         def __call__(self, *arguments):
-            called[Variant.of(self.py_func, tuple(map(self.typeof_pyval, arguments)))] = None
+            called[Variant.of(self.py_func, tuple(map(numba.typeof, arguments)))] = None
             return super().__call__(*arguments)
 
     for kernel in kernels:

@@ -1,81 +1,135 @@
 """How to declare kernels, the inner loops that numba turns into machine code.
 
-Kernels release the GIL; ``Job`` supplies the threads. ``compiling/`` holds the machinery.
+Kernels release the GIL; ``Job`` supplies the threads. ``compiling/`` holds the machinery. Its
+compiler uses private parts of numba. Where that fails, a plain ``numba.njit`` takes over.
 """
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import cached_property, update_wrapper
+from typing import Any, cast
 
 import numba
-from numba.core import serialize
-from numba.core.compiler import CompileResult
-from numba.core.registry import CPUDispatcher
+from numba.extending import typeof_impl
 
 from dmrinoise.compute.compiling.cache import cache_for
-from dmrinoise.compute.compiling.compiler import compiling_for
+from dmrinoise.compute.compiling.keys import Entry
+from dmrinoise.compute.compiling.notices import tell_once
 from dmrinoise.compute.compiling.target import Target, own_target
 from dmrinoise.compute.compiling.variants import Signature, Variant
+from dmrinoise.errors import InputError
 
+_failures: list[BaseException] = []  # of our compiler; after the first, it is not tried again
+try:
+    import dmrinoise.compute.compiling.compiler as compiler
+except Exception as error:
+    _failures.append(error)
+_HAS_COMPILER = not _failures
+
+_TESTED_NUMBA = "0.68"  # the newest with which the tests have passed
 # All of fastmath but the flags that assume there is no NaN or Inf.
-_NUMBA_OPTIONS = {
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
 _listeners: list[Callable[[Variant], None]] = []
 
 
-class Kernel(CPUDispatcher):
+class _CompilerFailed(Exception):
+    """Our compiler gave no machine code. The cause tells why."""
+
+
+@contextmanager
+def _trying_our_compiler() -> Iterator[None]:
+    if _failures:
+        raise _CompilerFailed from _failures[0]
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise _CompilerFailed from error
+
+
+def _give_up(failure: _CompilerFailed) -> None:
+    _failures.append(cause := failure.__cause__ or failure)
+    reason = f"{type(cause).__name__}: {cause}".splitlines()[0]
+    tell_once(
+        "numba",
+        f"dmrinoise cannot keep its compiled kernels with numba {numba.__version__} ({reason}). "
+        "The results are as good, but each run compiles anew, which can take a minute. Upgrade "
+        f"dmrinoise, or install numba {_TESTED_NUMBA}.",
+    )
+
+
+class _Function:
+    """A function that kernels can call."""
+
+    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
+        update_wrapper(cast(Any, self), function)
+        self.py_func, self._options = function, _OPTIONS | options
+
+    @cached_property
+    def plain(self) -> Any:
+        """As numba's public API compiles it."""
+        made = numba.njit(nogil=True, **self._options)(self.py_func)
+        return vars(self).setdefault("plain", made)  # threads that race here must share one
+
+    @cached_property
+    def inner(self) -> Any:
+        """As our compiler takes it into a kernel."""
+        return compiler.within_kernels(self.py_func, self._options)
+
+
+@typeof_impl.register(_Function)
+def _type_for_a_caller(function: _Function, _: Any) -> Any:
+    is_ours = _HAS_COMPILER and compiler.is_at_work()
+    return numba.typeof(function.inner if is_ours else function.plain)
+
+
+class Kernel(_Function):
     """A function whose machine code comes from the cache, and is compiled if it is not there."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        options = {"nopython": True, "nogil": True, **_NUMBA_OPTIONS}
-        super().__init__(function, targetoptions=options)
-        self._within_kernels = numba.njit(no_cpython_wrapper=True, **_NUMBA_OPTIONS)(function)
+    _run: Callable[..., Any] | None = None
 
-    @property
-    def _numba_type_(self) -> Any:
-        """Another kernel that calls this one takes it in, and needs no way in from Python."""
-        return self._within_kernels._numba_type_
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return (self._run or self._cached)(*arguments, **keywords)
+        except _CompilerFailed as error:
+            failure = error
+        result = self.plain(*arguments, **keywords)  # if this fails too, the kernel is at fault
+        self._run = self.plain
+        _give_up(failure)
+        return result
 
-    def compile(self, signature: Signature) -> Any:
-        """numba calls this when the kernel is first called with arguments of these types."""
-        target = own_target()
-        with compiling_for(target):
-            if signature not in self.overloads:  # or another thread was first
-                self.add_overload(self._load_or_compile(signature, target))
-            return self.overloads[signature].entry_point
+    @cached_property
+    def _cached(self) -> Any:
+        with _trying_our_compiler():
+            made = compiler.Dispatcher(self.py_func, self._options, self._load_or_compile)
+        return vars(self).setdefault("_cached", made)
 
     def compile_to_bytes(self, signature: Signature, target: Target) -> bytes:
         """An entry for the cache. Nothing is run, so the target may be above this processor."""
-        with compiling_for(target):
-            return _to_bytes(self._compiler.compile(signature, None))
+        with compiler.compiling_for(target):
+            return compiler.to_bytes(self._cached.translate(signature))
 
-    def _load_or_compile(self, signature: Signature, target: Target) -> Any:
-        cache, variant = cache_for(target), Variant.of(self.py_func, signature)
-        if (content := cache.read(variant)) is None:
+    def _load_or_compile(self, signature: Signature) -> Any:
+        with _trying_our_compiler(), compiler.compiling_for(target := own_target()):
+            if signature not in self._cached.signatures:  # or another thread was first
+                self._cached.add_overload(self._machine_code(signature, target))
+            return self._cached.entry_point(signature)
+
+    def _machine_code(self, signature: Signature, target: Target) -> Any:
+        cache, entry = cache_for(target), Entry.of(self.py_func, signature)
+        if (content := cache.read(entry)) is None:
             for listener in _listeners:
-                listener(variant)
-            content = cache.read(variant)
+                listener(Variant.of(self.py_func, signature))
+            content = cache.read(entry)
         if content is not None:
-            return CompileResult._rebuild(self.targetctx, *pickle.loads(content))
-        result = self._compiler.compile(signature, None)
+            return self._cached.from_bytes(content)
+        result = self._cached.translate(signature)
         with suppress(OSError):  # a full disk costs the next run a compilation, and no more
-            cache.write(variant, _to_bytes(result))
+            cache.write(entry, compiler.to_bytes(result))
         return result
-
-
-def _to_bytes(result: Any) -> bytes:
-    if result.library.has_dynamic_globals:  # addresses, which mean nothing to another process
-        raise TypeError(
-            f"{result.fndesc.qualname} cannot be cached, since it reads a global pointer or a "
-            "large global array. Pass that as an argument."
-        )
-    return serialize.dumps(result._reduce())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -86,9 +140,20 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return Kernel(function)
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call; LLVM inlines it."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_NUMBA_OPTIONS)(function)
+    return _Function(function, forceinline=True)
+
+
+def can_keep_kernels() -> bool:
+    """Try our compiler on a trifle. If it does not work with this numba, the user is told."""
+    one = helper(lambda: 1)
+    try:
+        with _trying_our_compiler():
+            Kernel(lambda: one()).compile_to_bytes((), own_target())
+    except _CompilerFailed as failure:
+        _give_up(failure)
+    return not _failures
 
 
 @contextmanager

@@ -7,15 +7,14 @@ They support ``+ - * /`` with each other and with numbers. Nothing here checks b
 
 from __future__ import annotations
 
+import inspect
 import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from dmrinoise.compute.jit import helper
 
@@ -93,7 +92,8 @@ def splat(_: Any, number: Any) -> Any:
 
 def _call(builder: Any, name: str, *values: Any) -> Any:
     kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    symbol = f"llvm.{name}.v{LANES}f32"
+    function = builder.module.globals.get(symbol) or ir.Function(builder.module, kind, symbol)
     return builder.call(function, values)
 
 
@@ -142,18 +142,22 @@ def _exponent_from_low_bits(_: Any, lanes: Any) -> Any:
     return _lanewise(emit, lanes)
 
 
+def _type_of_result(left: Any, right: Any) -> Any:
+    return _LANES if _LANES in (left, right) else None
+
+
+# numba asks for this at every operator of every kernel, and working it out is slow.
+vars(_type_of_result)["__signature__"] = inspect.signature(_type_of_result)
+
+
 def _define(operators: tuple[Any, ...], instruction: str) -> None:
     def emit(builder: Any, *values: Any) -> Any:
         return getattr(builder, instruction)(*values, flags=_FUSED)
 
     # Not with ``overload``, which would compile a function for each operator and pair of types.
-    class Typing(AbstractTemplate):
-        def generic(self, kinds: Any, _: Any) -> Any:
-            return _LANES(*kinds) if _LANES in kinds else None
-
     generate = _lanewise(emit)[1]
     for each in operators:
-        infer_global(each)(Typing)
+        type_callable(each)(lambda _: _type_of_result)
         for kinds in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
             lower_builtin(each, *kinds)(generate)
 

@@ -11,10 +11,14 @@ from dmrinoise import resources
 from dmrinoise.compute.compiling.cache import Cache, cache_for
 from dmrinoise.compute.compiling.catalogue import read_catalogue
 from dmrinoise.compute.compiling.compilers import BYTES_EACH, Compilers
+from dmrinoise.compute.compiling.keys import Entry
 from dmrinoise.compute.compiling.levels import LEVELS
+from dmrinoise.compute.compiling.notices import on_notice
 from dmrinoise.compute.compiling.target import Target, own_target
+from dmrinoise.compute.compiling.tidying import record_with_the_package
+from dmrinoise.compute.compiling.trust import doubt_about_folder
 from dmrinoise.compute.compiling.variants import Variant
-from dmrinoise.compute.jit import on_cache_miss
+from dmrinoise.compute.jit import can_keep_kernels, on_cache_miss
 from dmrinoise.compute.job import Progress
 from dmrinoise.errors import InputError
 from dmrinoise.workflows.cleanup import on_signal
@@ -33,30 +37,36 @@ def fill_cache(request: CompileRequest, reporter: Reporter) -> list[Path]:
             f"This machine cannot compile for {foreign[0]}. Leave out --level, or run this on one "
             "with an x86-64 processor."
         )
-    folders = []
-    try:
-        for target in [Target(level) for level in levels] or [own_target()]:
-            folders += _fill(target, request.threads or resources.default_threads(), reporter)
-    finally:
-        reporter.close()
-    return folders
+    targets = [Target(level) for level in levels] or [own_target()]
+    threads = request.threads or resources.default_threads()
+    with on_notice(reporter.warn):
+        try:
+            return [folder for target in targets for folder in _fill(target, threads, reporter)]
+        except InputError:
+            if can_keep_kernels():
+                raise
+            return []  # the commands work all the same, so an install need not fail
+        finally:
+            record_with_the_package()
+            reporter.close()
 
 
 def _fill(target: Target, threads: int, reporter: Reporter) -> list[Path]:
-    cache, variants = cache_for(target), list(read_catalogue())
-    if missing := [variant for variant in variants if cache.read(variant) is None]:
+    cache = cache_for(target, for_all_users=True)
+    entries = {variant: Entry.of_variant(variant) for variant in read_catalogue()}
+    if missing := [variant for variant, entry in entries.items() if cache.read(entry) is None]:
         folder = _writable_folder(cache, reporter)
         with on_signal(reporter.abandon):
             _compile_all(missing, target, folder, threads, reporter.progress)
-    reporter.say(f"{target.name}: {count(len(variants), 'kernel')}, {len(missing)} of them new.")
-    return [folder for folder in cache.folders if any(map(Cache((folder,), None).read, variants))]
+    reporter.say(f"{target.name}: {count(len(entries), 'kernel')}, {len(missing)} of them new.")
+    kept = entries.values()
+    return [folder for folder in cache.folders if any(map(Cache((folder,), None).read, kept))]
 
 
 def compile_for_command(command: str, threads: int, reporter: Reporter) -> None:
     """Compile what a command usually calls, before several runs of it would each do so."""
-    with suppress(
-        InputError, OSError
-    ):  # the runs then compile for themselves, or say what is wrong
+    # After a failure, the runs compile for themselves, or say what is wrong.
+    with suppress(InputError, OSError), on_notice(reporter.warn):
         target = own_target()
         cache = cache_for(target)
         if cache.writable and (missing := _missing_for(command, cache)):
@@ -65,7 +75,7 @@ def compile_for_command(command: str, threads: int, reporter: Reporter) -> None:
 
 def _missing_for(command: str, cache: Cache) -> list[Variant]:
     usual = [variant for variant, commands in read_catalogue().items() if command in commands]
-    return [variant for variant in usual if cache.read(variant) is None]
+    return [variant for variant in usual if cache.read(Entry.of_variant(variant)) is None]
 
 
 def _compile_all(
@@ -89,7 +99,8 @@ def _writable_folder(cache: Cache, reporter: Reporter) -> Path:
         raise InputError(
             "no folder for compiled kernels can be written. Set NUMBA_CACHE_DIR to one that can."
         )
-    if (chosen := os.environ.get("NUMBA_CACHE_DIR")) and cache.read_only:
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen and cache.read_only and not doubt_about_folder(cache.read_only[0]):
         reporter.warn(f"{chosen} (NUMBA_CACHE_DIR) cannot be written. Using {cache.writable}.")
     return cache.writable
 
@@ -134,5 +145,5 @@ def compiling_ahead(
         elif compilers:
             compilers.take_over(variant)
 
-    with ExitStack() as stack, on_cache_miss(on_miss):
+    with ExitStack() as stack, on_cache_miss(on_miss), on_notice(reporter.warn):
         yield

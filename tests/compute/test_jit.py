@@ -6,11 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
 from dmrinoise.compute.compiling.levels import LEVELS, X86_64_LEVELS
-from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.compiling.target import own_target
+from dmrinoise.compute.jit import can_keep_kernels, kernel
 from tests.installs import CATALOGUE, copy_package, homeless, kernels_in
 
 KERNEL = """
@@ -105,7 +107,28 @@ with compiling_ahead("tiny", lambda size: 1, Console()):
     assert run(code) == ["0.5", "3.5"]
 
 
+def test_a_kernel_is_compiled_anew_just_when_what_it_reads_has_changed(declare, run, tmp_path):
+    declare(answer="x * 0 + LIMIT")
+    tiny, limits = tmp_path / "dmrinoise/tiny.py", tmp_path / "dmrinoise/limits.py"
+    tiny.write_text("from dmrinoise.limits import LIMIT" + tiny.read_text())
+    for text, said in [
+        ("LIMIT = 1", ["1.0", "compiled"]),
+        ("OTHER = 5\nLIMIT = 1", ["1.0", "loaded"]),
+        ("LIMIT = 22", ["22.0", "compiled"]),
+    ]:
+        limits.write_text(text)
+        assert run() == said
+    assert len(kernels_in(tmp_path)) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fault_in_a_kernel_is_raised_and_not_blamed_on_numba():
+    with pytest.raises(numba.TypingError, match="no_such_field"):
+        kernel(lambda x: x.no_such_field)(1.0)
+    assert can_keep_kernels()
+
+
 def test_a_kernel_that_holds_an_address_is_refused_rather_than_cached():
     large = np.ones(10**6)
     with pytest.raises(TypeError, match="Pass that as an argument"):
-        kernel(lambda i: large[i])(0)
+        kernel(lambda i: large[i]).compile_to_bytes((numba.int64,), own_target())

@@ -47,7 +47,8 @@ def command(*, levels: tuple[str, ...], threads: int | None) -> CompileRequest:
     """Compile the inner loops now, so that no later run has to.
 
     They are kept in $NUMBA_CACHE_DIR, or else with the package, or else in ~/.cache/dmrinoise. The
-    folder is printed. Later runs only read it, on any processor of the same level.
+    folder is printed. Later runs only read it, on any processor of the same level. A folder
+    that other users can write is passed over, since kernels are code.
     """
     from dmrinoise.workflows.requests import CompileRequest
 

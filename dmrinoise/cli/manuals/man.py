@@ -21,8 +21,9 @@ _EXIT_STATUS = {
 }
 _ENVIRONMENT = {
     ", ".join(CPU_VARIABLES): "The first of these that is set caps the default of --threads.",
-    "NUMBA_CACHE_DIR": "Where compiled kernels are kept. Default: with the package, or else in "
-    "~/.cache/dmrinoise, or else in the temporary folder.",
+    "NUMBA_CACHE_DIR": "Where compiled kernels are kept. No other user may be able to write "
+    "there. Default: with the package after dmrinoise compile, or else in ~/.cache/dmrinoise, or "
+    "else in the temporary folder.",
     "NUMBA_CPU_NAME": "A level, such as x86-64-v3, to use in place of the highest that the "
     "processor runs.",
     "NO_COLOR": "No colour on a terminal.",

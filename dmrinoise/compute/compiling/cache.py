@@ -1,15 +1,9 @@
-"""Where compiled kernels are kept: one file for each, which is whole or absent.
-
-Nothing in a file or its name depends on a path or a date, so a cache can be copied or moved.
-"""
+"""Where compiled kernels are kept: one file for each, which is whole or absent."""
 
 from __future__ import annotations
 
 import hashlib
 import os
-import re
-import sys
-import sysconfig
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -18,19 +12,14 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import llvmlite
-import numba
-import numpy as np
-
-from dmrinoise import __version__
+from dmrinoise.compute.compiling import tidying
+from dmrinoise.compute.compiling.keys import Entry, short_digest, versions_key
+from dmrinoise.compute.compiling.notices import tell_once
 from dmrinoise.compute.compiling.target import Target
-from dmrinoise.compute.compiling.variants import Variant
+from dmrinoise.compute.compiling.trust import BYTECODE, doubt_about, doubt_about_folder
 
-_PACKAGE = Path(__file__).absolute().parents[__name__.count(".") - 1]
-_IMPORTS_A_COMPILER = re.compile(rb"\.jit import [^\n]*\b(kernel|helper)\b|\nfrom numba\b")
-_OWNER_ONLY = 0o700  # a folder's permissions
-_GROUP_AND_OTHERS = 0o077
-_KEY_LENGTH = 12  # hexadecimal digits: too many for two states of the code to share by chance
+# Permissions. Whatever the umask allows, no one else may write what we will run.
+_FILE, _FOLDER, _OWNER_ONLY = 0o644, 0o755, 0o700
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -44,81 +33,86 @@ class Cache(NamedTuple):
     def folders(self) -> tuple[Path, ...]:
         return (*self.read_only, self.writable) if self.writable else self.read_only
 
-    def read(self, variant: Variant) -> bytes | None:
-        """A missing or damaged entry gives None: it costs a compilation, not the run."""
+    def read(self, entry: Entry) -> bytes | None:
+        """A missing, damaged, outdated or doubtful file gives None, which costs a compilation."""
         for folder in self.folders:
             with suppress(OSError):
-                stored = (folder / _file_name(variant)).read_bytes()
+                stored = _read_if_trusted(folder / entry.name)
                 checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-                if hashlib.sha256(content).digest() == checksum:
+                if _checksum(entry, content) == checksum:
                     return content
         return None
 
-    def write(self, variant: Variant, content: bytes) -> None:
+    def write(self, entry: Entry, content: bytes) -> None:
         """Any number of processes may write the same entry at once."""
         if self.writable is None:
             return
         unfinished = self.writable / f".{uuid.uuid4().hex}.part"
         try:
-            unfinished.write_bytes(hashlib.sha256(content).digest() + content)
-            unfinished.replace(self.writable / _file_name(variant))
+            unfinished.touch(_FILE, exist_ok=False)
+            unfinished.write_bytes(_checksum(entry, content) + content)
+            unfinished.replace(self.writable / entry.name)
         finally:
             unfinished.unlink(missing_ok=True)
 
 
+def _checksum(entry: Entry, content: bytes) -> bytes:
+    return hashlib.sha256(entry.key + content).digest()
+
+
+def _read_if_trusted(path: Path) -> bytes:
+    if not (doubt := doubt_about_folder(path.parent)):
+        with path.open("rb") as file:
+            if not (doubt := doubt_about(path, os.fstat(file.fileno()))):
+                return file.read()
+    tell_once(
+        "trust",
+        f"Compiled kernels are code, and those in {path.parent} are not used, since {doubt}. "
+        "Mend that, or set NUMBA_CACHE_DIR to a folder that only you can write.",
+    )
+    return b""
+
+
 @cache
-def cache_for(target: Target) -> Cache:
-    """The candidate folders, as far as the first that can be written."""
-    model = target.name + (f"-{_digest(target.features.encode())}" if target.features else "")
+def cache_for(target: Target, *, for_all_users: bool = False) -> Cache:
+    """The candidate folders, as far as the first that is safe and can be written.
+
+    An installed package is written to only ``for_all_users``, so that it can be removed cleanly.
+    """
+    model = target.name + (f"-{short_digest(target.features)}" if target.features else "")
     read_only: list[Path] = []
     for parent in _candidate_folders():
-        folder = parent / f"kernels-{_code_key()}" / model
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            read_only.append(folder)
-        else:
+        folder = Path(os.path.realpath(parent / f"kernels-{versions_key()}" / model))
+        is_spared = parent == BYTECODE and tidying.is_installed() and not for_all_users
+        if not is_spared and _make_writable(folder):
+            tidying.remove_other_versions(folder.parent)
             return Cache(tuple(read_only), folder)
+        read_only.append(folder)
     return Cache(tuple(read_only), None)
 
 
-def _file_name(variant: Variant) -> str:
-    return f"{variant.kernel}-{_digest(variant.arguments.encode())}"
+def _make_writable(folder: Path) -> bool:
+    if doubt_about_folder(folder):
+        return False
+    try:
+        for each in (*reversed(folder.parents), folder):
+            if not each.is_dir():
+                each.mkdir(_FOLDER, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return not doubt_about_folder(folder)  # some file systems keep no permissions
 
 
 def _candidate_folders() -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen).absolute()
-    yield _PACKAGE / "__pycache__"
+    yield BYTECODE
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     if home.is_absolute() and os.path.isdir(home.parent):  # noqa: PTH112 (it never raises)
         yield home / "dmrinoise"
     with suppress(OSError, AttributeError):
-        # A cache is code, so one in a shared folder must be ours alone.
         scratch = Path(tempfile.gettempdir()) / f"dmrinoise-cache-{os.getuid()}"
         scratch.mkdir(mode=_OWNER_ONLY, exist_ok=True)
-        status = scratch.lstat()
-        if status.st_uid == os.getuid() and not status.st_mode & _GROUP_AND_OTHERS:
+        if not scratch.is_symlink():  # anyone could have made it, to lead us elsewhere
             yield scratch
-
-
-def _kernel_sources() -> Iterator[bytes]:
-    """The package's files that declare kernels, or that use numba to compile them."""
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        with suppress(OSError):
-            if _IMPORTS_A_COMPILER.search(source := path.read_bytes()):
-                yield source
-
-
-@cache
-def _code_key() -> str:
-    """Changes with anything but the target that changes the machine code."""
-    versions = __version__, numba.__version__, llvmlite.__version__, np.__version__
-    python = sys.implementation.cache_tag, sysconfig.get_config_var("SOABI")
-    settings = [getattr(numba.config, name) for name in ("OPT", "BOUNDSCHECK", "USING_SVML")]
-    return _digest(b"".join([repr((versions, python, settings)).encode(), *_kernel_sources()]))
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:_KEY_LENGTH]

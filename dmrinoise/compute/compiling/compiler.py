@@ -2,23 +2,28 @@
 
 numba optimises every function that a kernel calls and makes machine code of it, and then does both
 again for each caller. Here a whole kernel is optimised once. numba offers no public way to
-do that, so this file is where a new release of numba may break.
+do that, nor to store machine code as we do. This is the only file that uses its private parts, and
+``jit.py`` does without it if a release of numba breaks it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import pickle
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numba
 from llvmlite import binding
-from numba.core import codegen
+from numba.core import codegen, serialize
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
+from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.runtime import rtsys
 
 from dmrinoise.compute.compiling.target import Target
+from dmrinoise.compute.compiling.variants import Signature
 
 # How numba's symbols begin: a function's, that of its way in from Python, and the runtime's.
 _FUNCTION, _WRAPPER, _RUNTIME = "_ZN", "_ZN7cpython", "NRT_"
@@ -29,11 +34,20 @@ _HAS_PASS_BUILDER = binding.llvm_version_info >= (20,)
 _TUNING = {"x86-64-v4": "-prefer-256-bit"}
 
 
+def _overriding(subclass: Any) -> Any:
+    """Were one of its private methods renamed in numba, ours would be passed over in silence."""
+    for name, member in vars(subclass).items():
+        if callable(member) and name.startswith("_"):
+            getattr(subclass.__base__, name)
+    return subclass
+
+
 def _is_helper(function: Any) -> bool:
     is_ours = function.name.startswith(_OURS) and not function.is_declaration
     return is_ours and b"alwaysinline" in b" ".join(function.attributes)
 
 
+@_overriding
 class _Library(codegen.JITCodeLibrary):
     """One function's code. Unless Python can call it, it waits as it is for a kernel to take in."""
 
@@ -85,6 +99,7 @@ class _Library(codegen.JITCodeLibrary):
             self._finalized = True
 
 
+@_overriding
 class _Codegen(codegen.JITCPUCodegen):
     _library_class = _Library
 
@@ -104,6 +119,7 @@ class _Codegen(codegen.JITCPUCodegen):
 
 
 _codegen_for = cache(_Codegen)
+_under_way: list[Target] = []  # guarded by numba's lock
 
 
 @contextmanager
@@ -116,7 +132,51 @@ def compiling_for(target: Target) -> Iterator[None]:
         context = cpu_target.target_context
         rtsys.initialize(context)
         theirs, context._internal_codegen = context._internal_codegen, _codegen_for(target)
+        _under_way.append(target)
         try:
             yield
         finally:
+            _under_way.pop()
             context._internal_codegen = theirs
+
+
+def is_at_work() -> bool:
+    """Whether what numba is compiling now was begun within ``compiling_for``."""
+    return bool(_under_way)
+
+
+def within_kernels(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """A kernel that calls this takes it in, so it needs no way in from Python or from C."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+
+
+class Dispatcher(CPUDispatcher):
+    """Runs a kernel. For arguments of new types, it asks ``provide`` for the entry point."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        options: dict[str, Any],
+        provide: Callable[[Signature], Any],
+    ) -> None:
+        own = {"nopython": True, "nogil": True, "no_cfunc_wrapper": True}
+        super().__init__(function, targetoptions=own | options)
+        self.compile = provide
+
+    def entry_point(self, signature: Signature) -> Any:
+        return self.overloads[signature].entry_point
+
+    def translate(self, signature: Signature) -> Any:
+        return self._compiler.compile(signature, None)
+
+    def from_bytes(self, content: bytes) -> Any:
+        return CompileResult._rebuild(self.targetctx, *pickle.loads(content))
+
+
+def to_bytes(result: Any) -> bytes:
+    if result.library.has_dynamic_globals:  # addresses, which mean nothing to another process
+        raise TypeError(
+            f"{result.fndesc.qualname} cannot be cached, since it reads a global pointer or a "
+            "large global array. Pass that as an argument."
+        )
+    return serialize.dumps(result._reduce())

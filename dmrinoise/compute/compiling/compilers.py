@@ -13,6 +13,7 @@ from pathlib import Path
 from threading import Condition, Thread
 
 from dmrinoise.compute.compiling.cache import Cache
+from dmrinoise.compute.compiling.keys import Entry
 from dmrinoise.compute.compiling.target import Target
 from dmrinoise.compute.compiling.variants import Variant
 
@@ -121,7 +122,7 @@ def serve() -> None:
         variant, failure = Variant(*json.loads(line)), None
         try:
             kernel, signature = variant.resolve()
-            cache.write(variant, kernel.compile_to_bytes(signature, target))
+            cache.write(Entry.of_variant(variant), kernel.compile_to_bytes(signature, target))
         except OSError as error:
             failure = f"{folder} cannot be written ({error.strerror})"
         except Exception as error:

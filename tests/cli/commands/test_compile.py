@@ -1,18 +1,19 @@
 """``dmrinoise compile``, and the runs that follow it."""
 
-import json
 import os
 import resource
 import shutil
 import subprocess
 import sys
+import venv
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from dmrinoise import __version__
 from dmrinoise.compute.compiling.levels import LEVELS
-from tests.installs import AS_A_USER, CATALOGUE, copy_package, homeless, kernels_in, make_read_only
+from tests.installs import AS_A_USER, homeless, install_with, kernels_in, make_read_only
 from tests.scans import contents, load, make_scan, needs
 
 PROGRAM = [sys.executable, "-m", "dmrinoise"]
@@ -21,14 +22,6 @@ PROGRAM = [sys.executable, "-m", "dmrinoise"]
 def run(*words, **options):
     line = [*AS_A_USER, *PROGRAM, *map(str, words)]
     return subprocess.run(line, capture_output=True, text=True, **options)
-
-
-def install_with(folder, is_kept):
-    """A copy of the package whose catalogue is cut short, so that it compiles in a moment."""
-    catalogue = copy_package(folder) / CATALOGUE
-    rows = [row for row in catalogue.read_text().splitlines() if is_kept(json.loads(row))]
-    catalogue.write_text("\n".join(rows))
-    return folder
 
 
 @needs(*AS_A_USER[:1])
@@ -63,6 +56,41 @@ def test_a_full_disk_fails_the_command_and_is_named(tmp_path):
     done = run("compile", "--level", "all", cwd=install, env=bare, preexec_fn=fill_the_disk)
     assert (done.returncode, done.stdout, kernels_in(install)) == (1, "", [])
     assert f"{LEVELS[0]} cannot be written (File too large)" in done.stderr
+
+
+def test_a_folder_that_others_can_write_is_passed_over_with_one_warning(tmp_path):
+    install = install_with(tmp_path / "install", lambda row: row["kernel"].endswith("._look_up"))
+    (shared := tmp_path / "shared").mkdir()
+    shared.chmod(0o777)
+    bare = homeless(tmp_path / "scratch", NUMBA_CACHE_DIR=str(shared))
+    done = run("compile", cwd=install, env=bare)
+    assert (done.returncode, len(kernels_in(install)), list(shared.iterdir())) == (0, 1, [])
+    assert " ".join(done.stderr.split()).count(f"other users can write to {shared}.") == 1
+
+
+def test_pip_uninstall_takes_the_kernels_with_the_package(tmp_path):
+    venv.create(tmp_path / "env")
+    (site,) = tmp_path.glob("env/lib/*/site-packages")
+    install_with(site, lambda row: row["kernel"].endswith("._look_up"))
+    (info := site / f"dmrinoise-{__version__}.dist-info").mkdir()
+    (info / "METADATA").write_text(f"Name: dmrinoise\nVersion: {__version__}")
+    (info / "RECORD").touch()
+    files = [path.relative_to(site) for path in site.rglob("*") if path.is_file()]
+    (info / "RECORD").write_text("".join(f"{path},,\n" for path in files))
+    (earlier := site / "dmrinoise/__pycache__/kernels-0123456789ab/x86-64").mkdir(parents=True)
+    (earlier / "dmrinoise.a-0").touch()
+
+    bare = homeless(tmp_path / "scratch")
+    assert run("compile", cwd=site, env=bare).returncode == 0
+    assert (len(kernels_in(site)), earlier.exists()) == (1, False)
+    # Any other command keeps its kernels elsewhere.
+    code = "from dmrinoise.compute import dct; dct.workspace(4, 4)"
+    subprocess.run([sys.executable, "-c", code], cwd=site, env=bare, check=True)
+    assert (len(kernels_in(site)), len(kernels_in(tmp_path / "scratch"))) == (1, 1)
+
+    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "env/bin/python"]
+    subprocess.run([*pip, "uninstall", "--yes", "dmrinoise"], cwd=tmp_path, env=bare, check=True)
+    assert list(site.iterdir()) == []
 
 
 @pytest.fixture(scope="module")

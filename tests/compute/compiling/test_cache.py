@@ -2,17 +2,18 @@
 
 import os
 import tempfile
+import time
 
 import pytest
-from numba.core import config
+from numba import config
 
 from dmrinoise.compute.compiling import cache, levels
 from dmrinoise.compute.compiling.cache import Cache, cache_for
+from dmrinoise.compute.compiling.keys import Entry
 from dmrinoise.compute.compiling.target import Target, own_target
-from dmrinoise.compute.compiling.variants import Variant
 from dmrinoise.errors import InputError
 
-VARIANT = Variant("dmrinoise.tiny.answer", '["float64"]')
+ENTRY = Entry("dmrinoise.tiny.answer-0", b"key")
 V2 = "cx16 sahf popcnt sse3 sse4.1 sse4.2 ssse3"
 V3 = V2 + " avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave"
 on_x86_64 = pytest.mark.skipif(len(levels.LEVELS) == 1, reason="needs an x86-64 processor")
@@ -23,23 +24,46 @@ def test_a_damaged_entry_is_passed_over(tmp_path, damage):
     first, second = tmp_path / "first", tmp_path / "second"
     for folder in (first, second):
         folder.mkdir()
-        Cache((), folder).write(VARIANT, folder.name.encode())
-    assert Cache((first,), second).read(VARIANT) == b"first"
+        Cache((), folder).write(ENTRY, folder.name.encode())
+    assert Cache((first,), second).read(ENTRY) == b"first"
     (entry,) = first.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
-    assert Cache((first,), second).read(VARIANT) == b"second"
-    assert Cache((first,), None).read(VARIANT) is None
+    assert Cache((first,), second).read(ENTRY) == b"second"
+    assert Cache((first,), None).read(ENTRY) is None
 
 
-@pytest.mark.parametrize(("mode", "is_used"), [(0o700, True), (0o770, False), (0o707, False)])
-def test_a_temporary_folder_that_others_can_write_is_never_read(
-    tmp_path, monkeypatch, mode, is_used
-):
+def test_an_entry_that_was_made_from_other_code_is_passed_over(tmp_path):
+    Cache((), tmp_path).write(ENTRY, b"code")
+    assert Cache((), tmp_path).read(ENTRY._replace(key=b"other")) is None
+
+
+def test_a_link_in_place_of_the_temporary_folder_is_not_followed(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     folder = tmp_path / f"dmrinoise-cache-{os.getuid()}"
-    folder.mkdir()
-    folder.chmod(mode)
-    assert (folder in cache._candidate_folders()) == is_used
+    assert folder in cache._candidate_folders()
+    folder.symlink_to(folder.rename(tmp_path / "elsewhere"))
+    assert folder not in cache._candidate_folders()
+
+
+def test_other_versions_go_once_they_are_unused_and_nothing_else_does(tmp_path, monkeypatch):
+    stays = {
+        "kernels-000000000000/x86-64/dmrinoise.a-0": False,
+        "kernels-111111111111/core_0f/wiener._filter-9.py311.nbi": False,
+        "kernels-222222222222/x86-64/notes.txt": True,
+        "kernels-of-another/x86-64/dmrinoise.a-0": True,
+        "kernels-333333333333/x86-64/dmrinoise.read-0": True,
+        "kernels-444444444444/x86-64/dmrinoise.marked-0": True,
+    }
+    now, then = time.time(), time.time() - 31 * 24 * 3600
+    for name in stays:
+        (path := tmp_path / name).parent.mkdir(parents=True)
+        path.touch()
+        os.utime(path, (now if "read" in name else then, then))
+        os.utime(path.parents[1], (then, now if "marked" in name else then))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    cache_for.__wrapped__(Target("x86-64"))
+    assert {name: (tmp_path / name).exists() for name in stays} == stays
+    assert not (tmp_path / "kernels-000000000000").exists()
 
 
 def test_processors_of_one_name_but_other_features_share_no_cache(tmp_path, monkeypatch):

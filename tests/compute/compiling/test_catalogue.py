@@ -5,11 +5,13 @@ import numpy as np
 
 from dmrinoise.compute.compiling.catalogue import read_catalogue
 from dmrinoise.compute.compiling.variants import Variant
+from dmrinoise.compute.jit import can_keep_kernels
 from tests.rehearsal import all_kernels, rehearse
 
 
 def test_the_catalogue_is_what_small_runs_call(tmp_path):
     assert rehearse(tmp_path) == read_catalogue(), "run `make catalogue`"
+    assert can_keep_kernels(), "mend compiler.py for this numba"
 
 
 def test_every_kernel_is_in_the_catalogue_or_is_called_by_one_that_is():
