@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test recipes fuzz manuals papers catalogue check-compile conda check-packages
+.PHONY: demo test recipes fuzz manuals papers catalogue sabotage check-compile conda check-packages
 
 demo: .venv/.report
 	$(BIN)/dmrinoise simulate demo --phantom textured --force
@@ -35,8 +35,16 @@ catalogue: .venv/.test
 	$(BIN)/python -m tests.rehearsal
 
 # After `dmrinoise compile`, no command on any scan in DMRINOISE_TEST_DATA compiles anything.
+# And whole commands give the same results without the private parts of numba.
 check-compile: .venv/.test
-	$(BIN)/pytest -rs -m slow tests/cli/commands/test_compile.py
+	$(BIN)/pytest -rs -m slow tests/cli/commands/test_compile.py tests/compute/compiling
+
+# List the tests that still pass with each method as the identity, with σ doubled, and with the floor
+# left in. WITH takes pytest's arguments, `--only sigma`, and `--again` for the tests that met it before.
+WITH ?= --numprocesses auto --maxprocesses 4 --dist worksteal
+sabotage: .venv/.test
+	$(BIN)/pytest -q -m slow tests/sabotage
+	$(BIN)/python -m tests.sabotage $(WITH)
 
 # Build and test the conda package, into build/conda. It needs micromamba.
 conda: build/rattler/bin/rattler-build
