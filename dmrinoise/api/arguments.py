@@ -20,6 +20,7 @@ from dmrinoise.errors import InputError
 from dmrinoise.methods.base import require
 from dmrinoise.noise.model import Noise, NoiseOptions, NoiseScan, VolumeGroup
 from dmrinoise.noise.noise_scan import measure_noise_scan
+from dmrinoise.noise.sigma import ESTIMATORS
 from dmrinoise.prepare.phase import to_polar
 from dmrinoise.prepare.phase_units import to_radians
 from dmrinoise.resources import default_threads
@@ -107,11 +108,15 @@ def noise_options(
     noise_scan: ArrayLike | SpatialImage | None,
     series: np.ndarray,
     raw: RawSeries,
+    job: Job,
 ) -> NoiseOptions:
     """What the arguments say of the noise."""
     require(coils is None or _is_number(coils), "coils", coils, "a number, or None to estimate it")
     if conflict := sigma_conflict(sigma, method, noise_scan):
-        raise InputError(conflict)
+        if noise_scan is not None:
+            raise InputError(conflict)
+        job.warn(f"{conflict} The σ that was given is used.")  # older scripts make this call
+        method = "auto" if method in ESTIMATORS else method
     if noise_scan is not None:
         volumes = objects.voxels("the noise scan", noise_scan, raw.series)
         return NoiseOptions(coils=coils, noise_scan=_measured(volumes, series))

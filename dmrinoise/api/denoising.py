@@ -41,8 +41,8 @@ def _denoise(
     if keep_b0 and scheme is None:
         raise InputError("keep_b0 needs to know which volumes are b0s. Give bvals and bvecs.")
     inside = arguments.checked_mask(mask, result, raw)
-    options = arguments.noise_options(*noise, result, raw)
     with arguments.running(threads, frames_between=1) as job:
+        options = arguments.noise_options(*noise, result, raw, job)
         source = GivenSeries(
             raw, (result, phase), scheme, options, job, mask=inside, as_complex=as_complex
         )

@@ -62,7 +62,7 @@ def estimate_noise(
     values, angles = raw.read()
     scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
     with arguments.running(threads) as job:
-        options = arguments.noise_options(None, coils, method, noise_scan, values, raw)
+        options = arguments.noise_options(None, coils, method, noise_scan, values, raw, job)
         source = arguments.GivenSeries(raw, (values, angles), scheme, options, job)
         values = source.read()
         return pipeline.measure_noise(values, scheme, source.noise_options, job)

@@ -91,7 +91,7 @@ def tensor_nlm(
     with arguments.running(threads) as job:
         if scheme is None:
             return like(data, method.apply(TensorField.from_tensors(values, job), job, inside))
-        options = arguments.noise_options(sigma, coils, noise_method, noise_scan, values, raw)
+        options = arguments.noise_options(sigma, coils, noise_method, noise_scan, values, raw, job)
         source = arguments.GivenSeries(raw, (values, angles), scheme, options, job)
         values = source.read()
         found = pipeline.prepare_fit(values, scheme, source.noise_options, job)

@@ -68,9 +68,11 @@ def test_no_warning_advises_against_giving_a_coil_count(given):
     assert "without" not in said
 
 
-def test_the_api_refuses_sigma_with_a_method_as_the_command_does():
-    with pytest.raises(dmrinoise.InputError, match="Give one of them"):
-        dmrinoise.lowrank(RAW, sigma=50, noise_method="median")
+@pytest.mark.parametrize("method", ["median", "mppca", "piesno"])
+def test_the_api_takes_sigma_beside_a_method_as_the_first_releases_did(method):
+    with pytest.warns(UserWarning, match="The σ that was given is used"):
+        result = dmrinoise.lowrank(stripped(RAW), sigma=50, noise_method=method)
+    assert np.array_equal(result, dmrinoise.lowrank(stripped(RAW), sigma=50))
 
 
 @pytest.mark.parametrize("shape", [(2, 2, 1), (4, 1, 1), (1, 2, 2)])
