@@ -27,9 +27,9 @@ def test_no_keyword_of_any_function_lets_a_wrong_type_through(function, wrong):
     ("keywords", "message"),
     [
         ({"detail": "1"}, "detail is '1', of type str. Give a number."),
-        ({"coils": "2"}, "coils is '2', of type str. Give a number."),
-        ({"threads": 1.5}, "threads is 1.5, of type float. Give a whole number."),
-        ({"threads": np.nan}, "threads is nan, of type float. Give a whole number."),
+        ({"coils": "2"}, "coils is '2', of type str. Give a number, or None."),
+        ({"threads": 1.5}, "threads is 1.5, of type float. Give a whole number, or None."),
+        ({"threads": np.nan}, "threads is nan, of type float. Give a whole number, or None."),
         ({"noise_method": ["a"]}, "noise_method is ['a'], of type list. Give a name, as a str."),
         ({"keep_b0": "False"}, "keep_b0 is 'False', of type str. Give True or False."),
     ],

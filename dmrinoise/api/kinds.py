@@ -20,6 +20,7 @@ Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 # Any other text is true to Python, also "False", so it is refused.
 _TEXT_FLAGS = {"": False} | dict.fromkeys(("true", "yes", "y", "on", "1"), True)
+_NEEDED_WITH_A_TABLE = ("b0_threshold",)  # here None could mean "no b0s", so it is not the default
 
 
 def _number(value: Any) -> Any:
@@ -66,8 +67,9 @@ def _checked(parameter: inspect.Parameter, value: Any) -> Any:
     if not (kind := _KINDS.get(parameter.annotation.removesuffix(" | None"))):
         return value
     if value is None:
-        return parameter.default
+        return None if parameter.name in _NEEDED_WITH_A_TABLE else parameter.default
     convert, wanted = kind
+    wanted += ", or None" * (parameter.default is None)
     try:
         return convert(value)
     except (TypeError, ValueError, KeyError, OverflowError):
