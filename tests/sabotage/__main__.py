@@ -29,7 +29,8 @@ def run_tests(sabotage, words, chosen):
         path = os.pathsep.join([str(STARTUP), str(STARTUP.parents[2])])
         variables = {"SABOTAGE": sabotage, "SABOTAGE_FOLDER": name, "PYTHONPATH": path}
         line = [sys.executable, "-m", "pytest", "-p", "tests.sabotage.plugin", "-q", "--tb=no"]
-        line += ["-rN", "-p", "no:cacheprovider", "--continue-on-collection-errors", *words]
+        line += ["-rN", "--disable-warnings", "-p", "no:cacheprovider"]
+        line += ["--continue-on-collection-errors", *words]
         status = subprocess.run(line, env=os.environ | variables).returncode
         if status not in (ALL_PASSED, SOME_FAILED):
             sys.exit(status)
