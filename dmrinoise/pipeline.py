@@ -23,10 +23,12 @@ from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
 from dmrinoise.prepare.dropouts import find_dropouts
 from dmrinoise.prepare.masking import around_mask
-from dmrinoise.prepare.workspace import Measured, Workspace
+from dmrinoise.prepare.measurements import Measurements
+from dmrinoise.prepare.workspace import Measured
 
 # In σ. A paper's result is only kept above zero, since later tools take logarithms.
-_LEAST_PUBLISHED = 0.01
+LEAST_PUBLISHED = 0.01
+_LEAST_INTERPOLATED = 0.1  # in σ: a sinc rings to zero beside an edge, where no level is so low
 # If our own estimates spoil the result: remove no floor, and read σ from the tissue alone.
 _SAFE_NOISE = NoiseOptions(coils=0.0, estimator="mppca")
 
@@ -69,11 +71,16 @@ def measure_noise(
 
     The series ends up unchanged, except that integers which had wrapped around are mended.
     """
-    workspace = Workspace(series, scheme, job)
+    measurements = Measurements(series, scheme, options.grid, job)
     try:
-        return describe_noise(workspace.scan, options, job)
+        return _describe(measurements, options, job)
     finally:
-        workspace.restore()
+        measurements.restore()
+
+
+def _describe(measurements: Measurements, options: NoiseOptions, job: Job) -> Noise:
+    grid = measurements.grid
+    return describe_noise(measurements.scan, options.as_acquired(grid), job).as_stored(grid)
 
 
 def _denoise_once(
@@ -84,33 +91,36 @@ def _denoise_once(
     job: Job,
     mask: np.ndarray | None,
 ) -> Outcome:
-    # Set aside what is not data.
-    workspace = Workspace(series, scheme, job)
-    scan = workspace.scan
+    # Go to the acquired grid, and set aside what is not data.
+    measurements = Measurements(series, scheme, options.grid, job)
+    scan = measurements.scan
     method = _method_for(scan, method, job)
 
     # Describe the noise, and find the drop-outs.
-    noise = describe_noise(scan, options, job)
-    scales = noise.volume_scales(scan.numbers)
+    as_stored = _describe(measurements, options, job)
+    noise, scales = as_stored.as_acquired(), as_stored.volume_scales(scan.numbers)
     scan.dropouts = find_dropouts(scan, job)
     if scan.scheme is not None and noise.volume_groups:
         scan.scheme = scan.scheme.with_runs(scales)
 
     # Filter, in units of σ.
-    scan = scan if mask is None else around_mask(scan, mask, job)
+    scan = scan if mask is None else around_mask(scan, measurements.grid.reach_of(mask), job)
     guard = Guard(scan, is_published=method.is_published)
     _rescale(scan, noise, np.divide, job)
     method.apply(scan, noise, job)
-    if noise.coils and method.is_published:
-        job.map(lambda plane: np.maximum(plane, _LEAST_PUBLISHED, out=plane), scan.data)
-    elif noise.coils and not method.signed:
+    is_positive = bool(noise.coils) and not method.signed
+    if is_positive and method.is_published:
+        job.map(lambda plane: np.maximum(plane, LEAST_PUBLISHED, out=plane), scan.data)
+    elif is_positive:
         make_positive(scan, job)
     _rescale(scan, noise, np.multiply, job)
 
     # Hold the result against the input, and put back what was set aside.
     comparisons = guard.compare(noise, signed=method.signed)
-    workspace.restore()
-    return Outcome(noise, scan.dropouts, comparisons, method)
+    least = LEAST_PUBLISHED if method.is_published else _LEAST_INTERPOLATED
+    measurements.accept(scan.valid, as_stored.sigma, scales, least * is_positive)
+    measurements.restore()
+    return Outcome(as_stored, measurements.dropouts, comparisons, method)
 
 
 def denoise(
@@ -141,18 +151,19 @@ def denoise(
 
 def prepare_fit(series: np.ndarray, scheme: Scheme, options: NoiseOptions, job: Job) -> Groundwork:
     """``measure_noise`` for a model that is fitted to the series, with the guard on its floor."""
-    workspace = Workspace(series, scheme, job)
-    scan = workspace.scan
-    guard, dropouts = Guard(scan), find_dropouts(scan, job)
+    measurements = Measurements(series, scheme, options.grid, job)
+    scan = measurements.scan
+    guard, scan.dropouts = Guard(scan), find_dropouts(scan, job)
 
     def attempt(options: NoiseOptions) -> Groundwork:
-        noise = describe_noise(scan, options, job)
-        return Groundwork(noise, dropouts, guard.compare_without_floor(noise), workspace.measured)
+        noise = _describe(measurements, options, job)
+        comparisons = guard.compare_without_floor(noise.as_acquired())
+        return Groundwork(noise, measurements.dropouts, comparisons, measurements.measured)
 
     try:
         return _guarded(attempt, options, [], job)
     finally:
-        workspace.restore()
+        measurements.restore()
 
 
 def _guarded(
@@ -170,7 +181,7 @@ def _guarded(
         return first
     if not options.flags:
         read_as = f"σ {first.noise.median_sigma:.4g} and {first.noise.coils:g} coils"
-        safe = anew(_SAFE_NOISE)
+        safe = anew(replace(_SAFE_NOISE, grid=options.grid))
         if not describe_fault(safe.comparisons):
             job.warn(
                 f"With the noise as it was first read, {read_as}, {fault}. The work was done again "

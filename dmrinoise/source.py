@@ -10,10 +10,13 @@ import numpy as np
 
 from dmrinoise import pipeline
 from dmrinoise.compute.job import Job
+from dmrinoise.dmri.grid import AcquiredGrid
 from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.methods.base import Method
 from dmrinoise.noise.model import NoiseOptions
-from dmrinoise.prepare.phase import rotate_to_real, to_complex
+from dmrinoise.prepare.filled_phase import rotate_as_acquired
+from dmrinoise.prepare.filling import MatrixHints, find_acquired_grid
+from dmrinoise.prepare.phase import to_complex
 
 
 def sigma_conflict(
@@ -34,8 +37,9 @@ class Source(ABC):
 
     mask: (X, Y, Z) bool, or None.
     slice_axis: the axis across the slices, if it is known.
-    noise_options: what is said of the noise. Take it after ``read``, which finds out whether the
-        phase removes the noise floor.
+    matrix_hints: what is said of the acquired matrix.
+    noise_options: what is said of the noise. Take it after ``read``, which finds the acquired grid,
+        and whether the phase removes the noise floor.
     as_complex: whether the phase that ``read`` removes is kept for ``turned_back``.
     """
 
@@ -43,6 +47,7 @@ class Source(ABC):
     mask: np.ndarray | None
     noise_options: NoiseOptions
     slice_axis: int | None = None
+    matrix_hints = MatrixHints()
 
     def __init__(self, job: Job, *, as_complex: bool) -> None:
         self._job, self._as_complex = job, as_complex
@@ -64,11 +69,18 @@ class Source(ABC):
         """From now on the data count as real-valued. ``source`` is the sidecar's word for why."""
         self.noise_options = replace(self.noise_options, coils=0.0)
 
+    def _note_grid(self, grid: AcquiredGrid) -> None:
+        self.noise_options = replace(self.noise_options, grid=grid)
+
     def read(self) -> np.ndarray:
         """The series to work on: rotated to real values if it has a phase that fits."""
         (series, phase), keep = self._read_parts(), self._as_complex
-        if phase is not None and rotate_to_real(
-            series, phase, self._job, self.slice_axis, keep_removed=keep
+        grid = self.noise_options.grid
+        if not grid or grid.stored != series.shape[:3] or self.matrix_hints.given:
+            grid = find_acquired_grid(series, self.matrix_hints, self.slice_axis, self._job)
+        self._note_grid(grid)
+        if phase is not None and rotate_as_acquired(
+            series, phase, grid, self._job, self.slice_axis, keep_removed=keep
         ):
             self._note_no_floor("phase")
         self._removed_phase = phase if keep else None

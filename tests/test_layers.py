@@ -14,7 +14,7 @@ LAYERS = [
     {"io"},
     {"evaluation"},
     {"api"},
-    {"source"},
+    {"source", "tensor_fit"},
     {"pipeline"},
     {"guard"},
     {"methods"},

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from dmrinoise.api import objects
 from dmrinoise.compute.job import Job
 from dmrinoise.dmri.echoes import fold
+from dmrinoise.dmri.grid import FEWEST_LINES
 from dmrinoise.dmri.magnitudes import looks_signed
 from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
@@ -21,6 +22,7 @@ from dmrinoise.methods.base import require
 from dmrinoise.noise.model import Noise, NoiseOptions, NoiseScan, VolumeGroup
 from dmrinoise.noise.noise_scan import measure_noise_scan
 from dmrinoise.noise.sigma import ESTIMATORS
+from dmrinoise.prepare.filling import MatrixHints
 from dmrinoise.prepare.phase import to_polar
 from dmrinoise.prepare.phase_units import to_radians
 from dmrinoise.resources import default_threads
@@ -124,16 +126,28 @@ def noise_options(
         level = None if sigma is None else objects.real_voxels("sigma", sigma, raw.series)
         return NoiseOptions(level, coils, method)
     groups = sigma.volume_groups if VolumeGroup.fit(sigma.volume_groups, series.shape[3]) else ()
-    return NoiseOptions(sigma.sigma, sigma.coils if coils is None else coils, method, groups)
+    coils = sigma.coils if coils is None else coils
+    return NoiseOptions(sigma.sigma, coils, method, groups, grid=sigma.acquired_grid)
+
+
+def _checked_matrix(matrix: Sequence[int] | None) -> tuple[int, ...] | None:
+    if matrix is None:
+        return None
+    counts = tuple(matrix) if isinstance(matrix, Sequence | np.ndarray) and np.ndim(matrix) else ()
+    whole = all(isinstance(n, int | np.integer) and n >= FEWEST_LINES for n in counts)
+    wanted = f"two whole numbers of at least {FEWEST_LINES}, such as (110, 110)"
+    require(len(counts) == 2 and whole, "acquired_matrix", repr(matrix), wanted)
+    return tuple(map(int, counts))
 
 
 @dataclass(frozen=True)
 class RawSeries:
-    """The caller's series, with its phase or its imaginary part if there is one."""
+    """The caller's series, with any phase or imaginary part, and any acquired matrix."""
 
     series: ArrayLike | SpatialImage
     phase: ArrayLike | SpatialImage | None
     imaginary: ArrayLike | SpatialImage | None
+    acquired_matrix: Sequence[int] | None = None
 
     def read(self) -> tuple[np.ndarray, np.ndarray | None]:
         """A copy of the magnitudes, and the phase."""
@@ -180,6 +194,7 @@ class GivenSeries(Source):
     ) -> None:
         super().__init__(job, as_complex=as_complex)
         self.scheme, self.mask, self.noise_options = scheme, mask, options
+        self.matrix_hints = MatrixHints(_checked_matrix(raw.acquired_matrix))
         self._raw, self._unused = raw, [parts]
 
     def read_as_stored(self) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
@@ -73,6 +75,7 @@ def xqnlm(
     noise_method: str = "auto",
     coils: float | None = None,
     noise_scan: ArrayLike | SpatialImage | None = None,
+    acquired_matrix: Sequence[int] | None = None,
     mask: ArrayLike | SpatialImage | None = None,
     phase: ArrayLike | SpatialImage | None = None,
     imaginary: ArrayLike | SpatialImage | None = None,
@@ -136,7 +139,8 @@ def xqnlm(
         order=order,
         h_projection=h_projection,
     )
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    raw = RawSeries(series, phase, imaginary, acquired_matrix)
+    noise = sigma, coils, noise_method, noise_scan
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
@@ -151,6 +155,7 @@ def lowrank(
     noise_method: str = "auto",
     coils: float | None = None,
     noise_scan: ArrayLike | SpatialImage | None = None,
+    acquired_matrix: Sequence[int] | None = None,
     mask: ArrayLike | SpatialImage | None = None,
     phase: ArrayLike | SpatialImage | None = None,
     imaginary: ArrayLike | SpatialImage | None = None,
@@ -182,7 +187,8 @@ def lowrank(
     ((16, 16, 8, 31), True)
     """
     method = LowRank(detail)
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    raw = RawSeries(series, phase, imaginary, acquired_matrix)
+    noise = sigma, coils, noise_method, noise_scan
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
@@ -203,6 +209,7 @@ def gtv(
     noise_method: str = "auto",
     coils: float | None = None,
     noise_scan: ArrayLike | SpatialImage | None = None,
+    acquired_matrix: Sequence[int] | None = None,
     mask: ArrayLike | SpatialImage | None = None,
     phase: ArrayLike | SpatialImage | None = None,
     imaginary: ArrayLike | SpatialImage | None = None,
@@ -248,7 +255,8 @@ def gtv(
     ((16, 16, 8, 31), True)
     """
     method = Gtv(variant, strength, sigma_x, sigma_q, sigma_b, iterations, tolerance)
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    raw = RawSeries(series, phase, imaginary, acquired_matrix)
+    noise = sigma, coils, noise_method, noise_scan
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
@@ -263,6 +271,7 @@ def lopdwi(
     noise_method: str = "auto",
     coils: float | None = None,
     noise_scan: ArrayLike | SpatialImage | None = None,
+    acquired_matrix: Sequence[int] | None = None,
     mask: ArrayLike | SpatialImage | None = None,
     phase: ArrayLike | SpatialImage | None = None,
     imaginary: ArrayLike | SpatialImage | None = None,
@@ -298,7 +307,8 @@ def lopdwi(
     ((16, 16, 8, 31), True)
     """
     method = LopDwi(cutoff)
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    raw = RawSeries(series, phase, imaginary, acquired_matrix)
+    noise = sigma, coils, noise_method, noise_scan
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
@@ -312,6 +322,7 @@ def transform(
     noise_method: str = "auto",
     coils: float | None = None,
     noise_scan: ArrayLike | SpatialImage | None = None,
+    acquired_matrix: Sequence[int] | None = None,
     mask: ArrayLike | SpatialImage | None = None,
     phase: ArrayLike | SpatialImage | None = None,
     imaginary: ArrayLike | SpatialImage | None = None,
@@ -347,5 +358,6 @@ def transform(
     20
     """
     method = Transform()
-    raw, noise = RawSeries(series, phase, imaginary), (sigma, coils, noise_method, noise_scan)
+    raw = RawSeries(series, phase, imaginary, acquired_matrix)
+    noise = sigma, coils, noise_method, noise_scan
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)

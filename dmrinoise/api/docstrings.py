@@ -34,7 +34,7 @@ detail : float, default 1
 sigma : float, array_like of shape (X, Y, Z), or Noise, optional
     The noise level σ: the standard deviation in the real or the imaginary part of the signal, in
     the unit of the series. By default it is estimated. The result of `estimate_noise` also
-    brings its coil count and groups of volumes.
+    brings its coil count, groups of volumes and acquired matrix.
 noise_method : {"auto", "piesno", "mppca", "median"}, default "auto"
     How σ is estimated; see `estimate_noise`.""",
     "coils": """
@@ -42,7 +42,10 @@ coils : float, optional
     The effective number of receiver channels: 1 is Rician noise, and 0 is for data that have no
     noise floor (Rician bias), such as real-valued ones. By default it is estimated.
 noise_scan : array_like, shape (X, Y, Z) or (X, Y, Z, N), optional
-    Volumes taken without excitation, from which σ and the coil count are read.""",
+    Volumes taken without excitation, from which σ and the coil count are read.
+acquired_matrix : (int, int), optional
+    The matrix that was measured within the slices, in the order of the axes. By default it is read
+    from the noise's spectrum. The stored matrix turns the work on the acquired grid off.""",
     "mask": """
 mask : array_like of bool, shape (X, Y, Z), optional
     Voxels outside it keep their values.""",

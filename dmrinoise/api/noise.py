@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
@@ -22,6 +24,7 @@ def estimate_noise(
     method: str = "auto",
     coils: float | None = None,
     noise_scan: ArrayLike | SpatialImage | None = None,
+    acquired_matrix: Sequence[int] | None = None,
     phase: ArrayLike | SpatialImage | None = None,
     imaginary: ArrayLike | SpatialImage | None = None,
     b0_threshold: float = B0_THRESHOLD,
@@ -58,7 +61,7 @@ def estimate_noise(
     >>> noise.sigma.shape, round(noise.median_sigma)
     ((16, 16, 8), 20)
     """
-    raw = arguments.RawSeries(series, phase, imaginary)
+    raw = arguments.RawSeries(series, phase, imaginary, acquired_matrix)
     values, angles = raw.read()
     scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
     with arguments.running(threads) as job:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
@@ -13,6 +15,7 @@ from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.methods.tensor_nlm import TensorNlm
 from dmrinoise.methods.tensor_nlm.field import TensorField
 from dmrinoise.noise.model import Noise
+from dmrinoise.tensor_fit import filtered_tensors
 
 
 @with_shared_parts
@@ -29,6 +32,7 @@ def tensor_nlm(
     noise_method: str = "auto",
     coils: float | None = None,
     noise_scan: ArrayLike | SpatialImage | None = None,
+    acquired_matrix: Sequence[int] | None = None,
     mask: ArrayLike | SpatialImage | None = None,
     phase: ArrayLike | SpatialImage | None = None,
     imaginary: ArrayLike | SpatialImage | None = None,
@@ -84,7 +88,7 @@ def tensor_nlm(
     ((16, 16, 8, 6), 0.001)
     """
     method = TensorNlm(metric, h, window, fit)
-    raw = arguments.RawSeries(data, phase, imaginary)
+    raw = arguments.RawSeries(data, phase, imaginary, acquired_matrix)
     values, angles = raw.read()
     scheme = arguments.checked_scheme(bvals, bvecs, values, b0_threshold)
     inside = arguments.checked_mask(mask, values, raw)
@@ -95,5 +99,4 @@ def tensor_nlm(
         source = arguments.GivenSeries(raw, (values, angles), scheme, options, job)
         values = source.read()
         found = pipeline.prepare_fit(values, scheme, source.noise_options, job)
-        field = method.fit_field(values, scheme, found.noise, found.measured, job)
-        return like(data, method.apply(field, job, inside))
+        return like(data, filtered_tensors(values, scheme, method, found, job, inside))

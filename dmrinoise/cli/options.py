@@ -15,7 +15,16 @@ import click
 
 from dmrinoise.cli.console import Console
 from dmrinoise.cli.headings import Decorator, Heading, choice, option
-from dmrinoise.cli.values import IMAGE, NEW_IMAGE, NEW_PAGE, File, Number, NumberOrImage, Pipe
+from dmrinoise.cli.values import (
+    IMAGE,
+    NEW_IMAGE,
+    NEW_PAGE,
+    File,
+    Matrix,
+    Number,
+    NumberOrImage,
+    Pipe,
+)
 
 if TYPE_CHECKING:
     from dmrinoise.workflows.requests import TableOptions
@@ -133,6 +142,14 @@ noise_scan = option(
     help="Volumes taken without excitation, on the series' grid. σ and the coil count are read "
     "from them, with a warning if the series disagrees.",
 )
+acquired_matrix = option(
+    Heading.NOISE,
+    "--acquired-matrix",
+    type=Matrix(),
+    help="The matrix that was measured within the slices of a zero-filled scan, in the order of "
+    "the voxel axes. The stored matrix turns the work on that grid off. Default: read from the "
+    "noise and the sidecar.",
+)
 phase = option(
     Heading.NOISE,
     "--phase",
@@ -150,13 +167,13 @@ imaginary = option(
 
 
 def series(*chosen: Decorator) -> Decorator:
-    """Give a command ``series: SeriesOptions``, from the table's options and the ``chosen`` ones.
+    """Give a command ``series: SeriesOptions``, from the usual options and the ``chosen`` ones.
 
     Those that the command does not have take their defaults.
     """
 
     def decorate(command: CommandFunction) -> CommandFunction:
-        @together(tables, *chosen)
+        @together(tables, *chosen, acquired_matrix)
         @wraps(command)
         def collect(
             *,
@@ -168,6 +185,7 @@ def series(*chosen: Decorator) -> Decorator:
             phase: Path | None = None,
             imaginary: Path | None = None,
             noise_scan: Path | None = None,
+            acquired_matrix: tuple[int, ...] | None = None,
             **others: Any,
         ) -> Any:
             from dmrinoise.workflows.requests import SeriesOptions
@@ -181,6 +199,7 @@ def series(*chosen: Decorator) -> Decorator:
                 phase=phase,
                 imaginary=imaginary,
                 noise_scan=noise_scan,
+                acquired_matrix=acquired_matrix,
             )
             return command(series=options, **others)
 

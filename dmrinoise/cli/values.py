@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
 from enum import Enum
 from pathlib import Path
 from typing import Any
 
 import click
 from click.shell_completion import CompletionItem
+
+_FEWEST_LINES = 4  # as in dmri/grid.py, which would load NumPy
 
 
 class Pipe(Enum):
@@ -90,6 +93,22 @@ class NumberOrImage(File):
         except ValueError:
             return super().convert(value, param, ctx)
         return POSITIVE.convert(value, param, ctx)
+
+
+class Matrix(click.ParamType):
+    """Two counts of samples, such as 110,110 or 110x110."""
+
+    name = "x,y"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        counts = re.fullmatch(r"\s*(\d{1,6})\s*[,x×]\s*(\d{1,6})\s*", str(value), re.ASCII)
+        if not counts or min(map(int, counts.groups())) < _FEWEST_LINES:
+            self.fail(
+                f"{value!r} is not two whole numbers of at least {_FEWEST_LINES}, such as 110,110.",
+                param,
+                ctx,
+            )
+        return tuple(map(int, counts.groups()))
 
 
 POSITIVE = Number(0, above=True)

@@ -7,6 +7,7 @@ import numpy as np
 # Of the power. A part has about half of it in negative values, since each shot has its own phase.
 # The ringing that a filter leaves in a magnitude has far less than a hundredth.
 _MOST_NEGATIVE = 0.1
+STRAY_NEGATIVES = 1e-3  # of the samples; magnitudes may have so many, from rounding or a filter
 
 
 def looks_signed(series: np.ndarray) -> bool:

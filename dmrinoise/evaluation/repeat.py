@@ -120,6 +120,8 @@ def against_repeat(
 
     ``repeat`` is (X, Y, Z, V). It has the noise floor, so a result's is put back if it was removed.
     """
+    if grid := residual.comparison.noise.acquired_grid:
+        residual, repeat = residual.as_acquired(), grid.take(repeat)
     comparison, volumes, region = residual.comparison, residual.volumes, residual.region
     if mask is None:
         steady = region & steady_tissue(comparison.original, repeat, volumes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ HISTOGRAM_EDGES = np.linspace(-5, 5, 81)  # in σ; holds all but a millionth of 
 _MOST_ZEROS = 0.1
 _MOST_SKIPPED = 0.1  # of the foreground; leaving out less is not worth a warning
 _PIECES_AT_A_TIME = 32  # each returns a V × V matrix, so more would cost memory
+_TOO_FEW = f"fewer than {FEWEST_VOXELS} voxels hold data to judge. Give a larger mask."
 _MASKED = (
     "{:.0%} of the foreground is zero or unchanged, as if the series was denoised within a mask. "
     "Only the rest was judged."
@@ -52,6 +53,20 @@ class Residual:
     volumes: np.ndarray  # and the volumes on which the verdicts rest
     comparison: Comparison
     warning: str | None
+
+    def as_acquired(self) -> Residual:
+        """With the images on the grid on which the figures were measured."""
+        comparison, region = _as_acquired(self.comparison, self.region)
+        return replace(self, comparison=comparison, region=region)
+
+
+def _as_acquired(stored: Comparison, region: np.ndarray) -> tuple[Comparison, np.ndarray]:
+    """Neighbours on a zero-filled grid share their noise and their detail, so only one voxel is
+    judged for each measurement."""
+    if not (grid := stored.noise.acquired_grid):
+        return stored, region
+    images = grid.take(stored.original), grid.take(stored.result)
+    return Comparison(*images, stored.noise.as_acquired(), stored.floor_removed), grid.take(region)
 
 
 def _judged_voxels(
@@ -71,9 +86,7 @@ def _judged_voxels(
         )
         touched[piece] = after.any(1) & (after != before).any(1)
     if region.sum() < FEWEST_VOXELS or not live.any():
-        raise InputError(
-            f"fewer than {FEWEST_VOXELS} voxels hold data to judge. Give a larger mask."
-        )
+        raise InputError(_TOO_FEW)
     touched &= region
     if mask is not None or touched.sum() < FEWEST_VOXELS:
         return region, live, 0
@@ -167,15 +180,21 @@ def measure_residual(
     which is σ well above the floor. ``dropouts`` are those of the original. They show which axis
     the slices lie on; without any it is ``slice_axis``, or else the third.
     """
-    if dropouts or slice_axis is None:
+    if (grid := noise.acquired_grid) and grid.is_filled:
+        slice_axis = grid.slice_axis
+        dropouts = [one for one in dropouts if one.axis == slice_axis]
+    elif dropouts or slice_axis is None:
         slice_axis = dropouts[0].axis if dropouts else 2
     count = original.shape[-1]
-    region, live, skipped = _judged_voxels(original, result, mask)
+    judged, live, skipped = _judged_voxels(original, result, mask)
+    stored = Comparison.of(original, result, noise, chunks(judged, count))
+    comparison, region = _as_acquired(stored, judged)
+    if region.sum() < FEWEST_VOXELS:
+        raise InputError(_TOO_FEW)
     scored = scored_volumes(scheme, count)
     scored = scored[live[scored]] if live[scored].any() else np.flatnonzero(live)
     pieces, voxels = chunks(region, count), int(region.sum())
     shells = [Shell(s.b, s.volumes[live[s.volumes]]) for s in shells_of(scheme, count)]
-    comparison = Comparison.of(original, result, noise, pieces)
     scored_shells = [np.intersect1d(shell.volumes, scored) for shell in shells]
     scored_shells = [volumes for volumes in scored_shells if len(volumes)] or [scored]
     sums = _Sums(comparison, scored_shells, comparison.levels(pieces), slice_axis)
@@ -183,7 +202,7 @@ def measure_residual(
     moments = sums.moments / voxels
     figures: dict[str, Any] = {
         "JudgedVoxels": voxels,
-        "MedianSigma": float(np.median(noise.sigma[region])),
+        "MedianSigma": float(np.median(noise.sigma[judged])),
         "Coils": float(noise.coils),
         **_mean_and_spread(moments, scored),
         "AnatomyInResidual": _anatomy(sums.products[np.ix_(scored, scored)], voxels),
@@ -201,5 +220,5 @@ def measure_residual(
     ]
     warning = _MASKED.format(skipped) if skipped > _MOST_SKIPPED else None
     return Residual(
-        figures | judge(figures), sums.histogram, sums.slices, region, scored, comparison, warning
+        figures | judge(figures), sums.histogram, sums.slices, judged, scored, stored, warning
     )

@@ -225,6 +225,13 @@ class Sidecar:
         return {"i": 0, "j": 1, "k": 2}.get(direction)
 
     @property
+    def phase_encoding_lines(self) -> tuple[float, float] | None:
+        """How many were acquired and how many stored, as dcm2niix reports them."""
+        lines: list[Any] = [self.fields.get(f"{kind}MatrixPE") for kind in ("Acquisition", "Recon")]
+        is_sound = all(_is_number(count) and 1 <= count < 1e6 for count in lines)
+        return (lines[0], lines[1]) if is_sound else None
+
+    @property
     def _programs(self) -> list[str]:
         """The programs that MRtrix3's history and BIDS's ``GeneratedBy`` name, without paths."""
         commands = "\n".join(_texts(self.fields.get("command_history"))).splitlines()
@@ -241,12 +248,6 @@ class Sidecar:
         signs = []
         if denoisers := [command for command in self.filters if command != "transform"]:
             signs.append(f"was already denoised with {denoisers[-1]}; again will mostly blur it")
-        acquired, stored = map(self.fields.get, ("AcquisitionMatrixPE", "ReconMatrixPE"))
-        # Partial Fourier, rectangular fields and rounding up to a matrix size give less.
-        if _is_number(acquired) and _is_number(stored) and 0 < 1.45 * acquired <= stored:  # type: ignore[operator]
-            signs.append(f"was interpolated from {acquired:g} to {stored:g} lines")
-        elif self.fields.get("Interpolation2D") in (1, True):
-            signs.append("was interpolated by the scanner")
         if marks := sorted(self._image_type & {"DERIVED", "DIS2D", "DIS3D", "MOCO", "DRB", "DRS"}):
             signs.append(f"was processed by the scanner (ImageType {', '.join(marks)})")
         if self.fields.get("DeepLearning") in (1, True):

@@ -17,7 +17,7 @@ from dmrinoise.noise.model import Noise, NoiseScan
 Signs = Literal["magnitudes", "negative", "centred", "raised"]
 
 _ACROSS_SLICES = 0.1  # slices are excited one by one, so raw scans have less than this across them
-_RESAMPLED = 0.55  # correlation within slices; zero-filling to twice the matrix gives 0.64
+_OVERSAMPLED = 0.62  # within slices; zero-filling to twice the matrix gives 0.64
 _NOTICEABLE = 0.05  # of the faintest shell's signal
 _WIDE = 2.0  # a range whose top is so many times the count is worth a word, if it matters
 _MARGIN = 1.2  # by which a given coil count may lie outside the range; σ makes up for so much
@@ -47,22 +47,21 @@ def gain(scan: Scan, signal: np.ndarray, group: np.ndarray, reference: np.ndarra
 
 
 def _processing(correlation: np.ndarray) -> str | None:
-    in_plane, across = correlation[:, 1].max(), correlation[:, 1].min()
-    if across > _ACROSS_SLICES:
-        cause = (
-            f"between slices ({across:.2f}): the scan was probably resampled, as by eddy, topup "
-            "or a registration, or denoised before"
-        )
-    elif in_plane > _RESAMPLED:
-        cause = (
-            f"within slices ({in_plane:.2f}): the scan was probably interpolated or filtered, "
-            "perhaps by the scanner"
-        )
-    else:
+    if (across := correlation[:, 1].min()) <= _ACROSS_SLICES:
         return None
     return (
-        f"The noise is correlated {cause}. Less noise can be removed; denoising belongs "
-        "first in a pipeline."
+        f"The noise is correlated between slices ({across:.2f}): the scan was probably resampled, "
+        "as by eddy, topup or a registration, or denoised before. Less noise can be removed; "
+        "denoising belongs first in a pipeline."
+    )
+
+
+def _oversampling(correlation: np.ndarray) -> str | None:
+    if (within := correlation[:, 1].max()) <= _OVERSAMPLED:
+        return None
+    return (
+        f"Neighbours within the slices share most of their noise ({within:.2f}), so σ may be too "
+        "low, and some noise may be left. If the scan is zero-filled, give --acquired-matrix."
     )
 
 
@@ -137,7 +136,7 @@ def _unequal_gains(noise: Noise) -> str | None:
 def warn_of(scan: Scan, noise: Noise, signs: Signs, job: Job) -> None:
     """Warn of whatever applies to a scan with this noise."""
     for warning in (
-        _processing(noise.correlation),
+        _processing(noise.correlation) or _oversampling(noise.correlation),
         _odd_values(noise, signs) or _floor(scan, noise),
         noise.estimator == "cautious" and _CAUTIOUS,
         _unequal_gains(noise),

@@ -12,6 +12,7 @@ from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import box
 from dmrinoise.compute.samples import rows_at, sample_rows, sample_voxels
 from dmrinoise.compute.smoothing import weighted_blur, weighted_blurrer
+from dmrinoise.dmri.magnitudes import STRAY_NEGATIVES
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.errors import InputError
 from dmrinoise.noise import checks, factors, floor, readings, sigma
@@ -26,7 +27,6 @@ _FEWEST_REPEATS = 4  # volumes: two to choose voxels by, and two to read them in
 _AS_FAINT = 1.15  # bands within this factor of the faintest are read with it
 _FEWEST_FOR_STEPS = 6  # volumes; with fewer, no component is free of anatomy
 _MOST_FOR_STEPS = 32  # more only take longer
-_SIGNED = 1e-3  # a share of negative samples; less would let a few stray values keep the floor in
 _CENTRED = 0.5  # the background's mean over its spread: 0 if real-valued, 1.9 or more in magnitudes
 _RINGING = 0.1  # of the finest detail; a quieter background is what resampling made of zeros
 _BESIDE = 1.0  # steps of two voxels, over which the tissue's σ is carried into the background
@@ -131,7 +131,7 @@ def _averages(evidence: sigma.Evidence, scales: np.ndarray) -> np.ndarray:
 def _signs(scan: Scan, evidence: sigma.Evidence) -> checks.Signs:
     negatives = sum(scan.job.map(lambda plane: np.count_nonzero(plane < 0), scan.data))
     rows = sample_rows(scan.data, evidence.background)
-    if negatives <= _SIGNED * scan.valid.sum() * len(scan.levels):
+    if negatives <= STRAY_NEGATIVES * scan.valid.sum() * len(scan.levels):
         return "raised" if readings.shape_of_noise(rows) > MOST_COILS else "magnitudes"
     fine = np.abs(evidence.detail.fine)
     if not rows.size or np.median(rows.std(1)) * fine.size < _RINGING * fine.sum():
@@ -143,11 +143,6 @@ def _given_map(given: float | np.ndarray, steps: Steps, scan: Scan) -> np.ndarra
     """A map with σ everywhere, since other tools leave zeros or NaN outside their mask, and with
     the steps between slices, which a number or a smooth map lacks."""
     values, shape = np.asarray(given, np.float32), scan.valid.shape
-    if values.shape not in ((), shape):
-        raise InputError(
-            f"the σ map has shape {values.shape} and the series {shape}. "
-            "Give a map on the series' grid, or one number."
-        )
     values = np.array(np.broadcast_to(values, shape), order="C")
     known = np.isfinite(values) & (values > 0)
     if not known.any():

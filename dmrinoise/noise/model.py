@@ -6,10 +6,11 @@ of volumes has a floor: that of a mean of k magnitudes, each from N channels.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dmrinoise.dmri.grid import AcquiredGrid
 from dmrinoise.errors import InputError
 from dmrinoise.noise.chi import Floor, Floors
 
@@ -68,7 +69,8 @@ class Noise:
         The effective number of receiver channels N. 1 is Rician; 0 is real-valued data.
         An estimate errs low.
     correlation : ndarray, shape (3, 4)
-        Between voxels 0 to 3 steps apart (columns) along each axis (rows).
+        Between voxels 0 to 3 steps apart (columns) along each axis (rows), on the grid on which
+        the scan is denoised.
     estimator : {"piesno", "mppca", "median", "cautious", "noise scan", "given"}
         What made ``sigma``.
     coils_source : {"given", "background", "tissue", "signed", "noise scan", "assumed"}
@@ -84,6 +86,9 @@ class Noise:
         ``sigma`` holds them already.
     coils_range : tuple or None
         The least and the most coils that the scan's evidence allows.
+    acquired_grid : object or None
+        What was measured of a zero-filled scan: ``matrix`` holds the samples along the two voxel
+        ``axes`` within the slices, and ``source`` says where that came from.
 
     Examples
     --------
@@ -103,6 +108,28 @@ class Noise:
     volume_groups: tuple[VolumeGroup, ...] = ()
     slice_steps: tuple[SliceStep, ...] = ()
     coils_range: tuple[float, float] | None = None
+    acquired_grid: AcquiredGrid | None = None
+
+    def as_stored(self, grid: AcquiredGrid) -> Noise:
+        """The noise that was read on a grid's working voxels, with its map on the stored ones."""
+        steps = tuple(
+            replace(step, first_slice=int(grid.nearest(step.axis)[step.first_slice]))
+            for step in self.slice_steps
+        )
+        return replace(self, sigma=grid.spread(self.sigma), slice_steps=steps, acquired_grid=grid)
+
+    def as_acquired(self) -> Noise:
+        """The other way round."""
+        grid = self.acquired_grid
+        return replace(self, sigma=grid.take(self.sigma), acquired_grid=None) if grid else self
+
+    def of_volumes(self, numbers: np.ndarray) -> Noise:
+        """The noise of a series that holds only the volumes with these numbers."""
+        groups = tuple(
+            replace(group, volumes=tuple(np.flatnonzero(np.isin(numbers, group.volumes)).tolist()))
+            for group in self.volume_groups
+        )
+        return replace(self, volume_groups=groups)
 
     def volume_scales(self, numbers: np.ndarray) -> np.ndarray:
         """The factor on ``sigma`` of the volumes with these numbers, as float32."""
@@ -138,6 +165,7 @@ class NoiseOptions:
 
     volume_groups: those that came with a σ map. Without any, they are sought in the data.
     noise_scan: gives σ and the coil count, unless the series shows that it cannot be its own.
+    grid: the one that was acquired; None for the stored one.
     """
 
     sigma: float | np.ndarray | None = None
@@ -145,6 +173,20 @@ class NoiseOptions:
     estimator: str = "auto"
     volume_groups: tuple[VolumeGroup, ...] = ()
     noise_scan: NoiseScan | None = None
+    grid: AcquiredGrid | None = None
+
+    def as_acquired(self, grid: AcquiredGrid) -> NoiseOptions:
+        """The options with their maps on a grid's working voxels."""
+        sigma, scan = self.sigma, self.noise_scan
+        if isinstance(sigma, np.ndarray) and sigma.ndim:
+            if sigma.shape != grid.stored:
+                raise InputError(
+                    f"the σ map has shape {sigma.shape} and the series {grid.stored}. "
+                    "Give a map on the series' grid, or one number."
+                )
+            sigma = grid.take(sigma)
+        scan = scan and replace(scan, level=grid.take(scan.level))
+        return replace(self, sigma=sigma, noise_scan=scan, grid=None)
 
     @property
     def flags(self) -> list[str]:
@@ -154,6 +196,7 @@ class NoiseOptions:
             "--coils": bool(self.coils),
             "--noise-method": self.estimator != "auto",
             "--noise-scan": self.noise_scan is not None,
+            "--acquired-matrix": bool(self.grid and self.grid.source == "given"),
         }
         return [flag for flag, is_given in given.items() if is_given]
 

@@ -7,6 +7,7 @@ import numpy as np
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.samples import robust_spread, rows_at, sample_voxels, unexplained
 from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.prepare.computed import computed_volumes
 
 LARGEST = np.float32(1e30)  # anything above is a marker for "no value", as Inf is
 FEWEST_FOR_CONSTANCY = 4  # volumes; in fewer, whole numbers are often all equal by chance
@@ -156,6 +157,12 @@ class Screening:
             empty[volume] = np.delete(likeness, volume).max() < _SHOWS_ANATOMY
         trailing = np.logical_and.accumulate((empty | ~candidates)[::-1])[::-1]
         return empty & (scheme.is_b0 | trailing)
+
+    def computed_volumes(self, scheme: Scheme | None, candidates: np.ndarray) -> np.ndarray:
+        """(V,) those of the candidates that are functions of the others, whatever their labels."""
+        if len(self._rows) < 2:
+            return candidates & False
+        return computed_volumes(self._rows, scheme, candidates)
 
     def derived_volumes(self, scheme: Scheme) -> np.ndarray:
         """(V,) the trace or ADC images that a scanner computed from the volumes with directions.

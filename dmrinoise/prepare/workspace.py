@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -132,6 +133,8 @@ class Workspace:
     Volumes that are no measurement of the diffusion signal are set aside, a volume stored twice is
     worked on once, and missing samples (NaN, Inf, blanked regions, constant voxels) are filled in.
     ``restore`` puts them all back.
+
+    data, valid, complete, scheme, numbers: as in a ``Scan``.
     """
 
     def __init__(self, series: np.ndarray, scheme: Scheme | None, job: Job) -> None:
@@ -146,10 +149,16 @@ class Workspace:
             job.warn("Some volumes are exact copies of others; each was denoised once.")
         self._columns = np.searchsorted(volumes, [first.get(f, 0) for f in fingerprints])
         levels = figures[:, _TOTAL].sum(0)[volumes] / figures[:, _COUNT].sum(0)[volumes]
-        self.scan = self._compact(volumes, levels, scheme)
-        self.measured = Measured(self.scan.valid, used)
+        self.data, gaps = self._compact(volumes, levels)
+        self.valid, self.complete, self.numbers = gaps < len(volumes), gaps == 0, volumes
+        self.scheme = None if scheme is None else scheme.subset(volumes)
+        self.measured = Measured(self.valid, used)
         if not all(np.isfinite(gaps.unusual_values).all() for gaps in self._gaps):
             job.warn("The series holds NaN or Inf. They stay where they are and affect no others.")
+
+    @cached_property
+    def scan(self) -> Scan:
+        return Scan(self.data, self.valid, self.complete, self.scheme, self.numbers, job=self._job)
 
     def _screen(self, scheme: Scheme | None, mended: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Find the gaps. Returns the volumes to work on, and figures (X, 5, V) of the planes."""
@@ -165,6 +174,9 @@ class Workspace:
             )
             causes["holding only noise"] = empty = screening.noise_volumes(scheme, used & ~derived)
             used = used & ~derived & ~empty
+        computed = screening.computed_volumes(scheme, used)
+        causes["being computed from other volumes, as a trace, ADC or synthetic b is"] = computed
+        used = used & ~computed
         if not mended and (threshold := screening.zeroed_below(used)):
             fill_zeroed(self._series, threshold, used, self._job)
         self._blank, self._negligible = screening.blank, screening.negligible
@@ -205,7 +217,8 @@ class Workspace:
         shape = self._series.shape[1:]
         return np.unpackbits(bits, count=int(np.prod(shape))).view(bool).reshape(shape)
 
-    def _compact(self, volumes: np.ndarray, levels: np.ndarray, scheme: Scheme | None) -> Scan:
+    def _compact(self, volumes: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These volumes with their gaps filled, and how many gaps each voxel had."""
         shape = (*self._series.shape[:3], len(volumes))
         data = self._series.reshape(-1)[: np.prod(shape)].reshape(shape)
         is_subset = data.shape != self._series.shape
@@ -221,12 +234,11 @@ class Workspace:
             _fill_gaps(data[x].reshape(flat), missing.reshape(flat), levels, counts[x].reshape(-1))
 
         self._job.map(fill, range(len(data)))
-        scheme = None if scheme is None else scheme.subset(volumes)
-        return Scan(data, counts < len(volumes), counts == 0, scheme, volumes, job=self._job)
+        return data, counts
 
     def restore(self) -> np.ndarray:
         """The whole series, with the scan's present values. The scan is unusable afterwards."""
-        series, data = self._series, self.scan.data
+        series, data = self._series, self.data
         if data.shape != series.shape:
             for x in reversed(range(len(series))):
                 series[x] = data[x].take(self._columns, axis=-1, mode="clip")

@@ -75,6 +75,7 @@ def recorded_options(options: DenoisingOptions) -> dict[str, Any]:
         "phase": options.series.phase,
         "imaginary": options.series.imaginary,
         "noise_scan": options.series.noise_scan,
+        "acquired_matrix": options.series.acquired_matrix,
         "complex": options.complex,
         "keep_b0": options.keep_b0,
     }

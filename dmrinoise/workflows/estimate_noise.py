@@ -39,6 +39,7 @@ def estimate_noise(request: EstimateNoiseRequest, reporter: Reporter) -> float:
             "phase": request.series.phase,
             "imaginary": request.series.imaginary,
             "noise_scan": request.series.noise_scan,
+            "acquired_matrix": request.series.acquired_matrix,
         }
         sidecar = series.record_step(parameters, noise, ())
         context.write_image(request.output, noise.sigma, image.header, sidecar)

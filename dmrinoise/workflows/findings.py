@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from dmrinoise.dmri.grid import AcquiredGrid
 from dmrinoise.dmri.scan import Dropout
+from dmrinoise.io.header import describe_shape
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.methods.base import Description
 from dmrinoise.noise.model import Noise, VolumeGroup
@@ -25,6 +27,7 @@ def of_noise(noise: Noise, snr: float | None) -> dict[str, Any]:
         "CoilsSource": noise.coils_source,
         "Correlation": [round(float(value), 3) for value in noise.correlation[:, 1]],
         "SNR": snr,
+        **_of_grid(noise.acquired_grid or AcquiredGrid.as_stored(noise.sigma.shape)),
         "VolumeGroups": [
             {
                 "Volumes": group.volumes,
@@ -40,6 +43,37 @@ def of_noise(noise: Noise, snr: float | None) -> dict[str, Any]:
             for step in noise.slice_steps
         ],
     }
+
+
+def _of_grid(grid: AcquiredGrid) -> dict[str, Any]:
+    return {
+        "AcquiredMatrix": grid.matrix,
+        "AcquiredMatrixSource": grid.source,
+        "AcquiredMatrixAxes": grid.axes,
+        "WorkingShape": grid.working,
+    }
+
+
+def read_grid(sidecar: Sidecar, stored: tuple[int, ...]) -> AcquiredGrid | None:
+    """The grid on which a σ map was read; None unless its sidecar has one that fits this shape."""
+    noise = sidecar.noise
+    try:
+        axes, matrix = (tuple(map(int, noise[f"AcquiredMatrix{key}"])) for key in ("Axes", ""))
+        grid = AcquiredGrid(stored, axes, matrix, noise["AcquiredMatrixSource"])
+        fits = grid.is_sound and list(grid.working) == noise["WorkingShape"]
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None  # it is then sought in the series itself
+    return grid if fits else None
+
+
+def describe_grid(grid: AcquiredGrid) -> str:
+    """A line on a zero-filled scan."""
+    stored = AcquiredGrid.as_stored(grid.stored, grid.axes).matrix
+    origin = {"given": "as given", "sidecar": "by the sidecar and the noise's spectrum"}
+    return (
+        f"Zero-filled from {describe_shape(grid.matrix)} to {describe_shape(stored)}, "
+        f"{origin.get(grid.source, 'by the spectrum of the noise')}. Working on the acquired grid."
+    )
 
 
 def read_volume_groups(sidecar: Sidecar, volumes: int) -> tuple[VolumeGroup, ...]:

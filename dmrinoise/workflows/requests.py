@@ -54,6 +54,7 @@ class SeriesOptions:
     phase: Path | None
     imaginary: Path | None
     noise_scan: Path | None
+    acquired_matrix: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from dmrinoise.evaluation.sensitivity import NOISE_FACTORS, Figures, Tissues
 from dmrinoise.io.reading import errors_about
 from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.noise.model import Noise, NoiseOptions
+from dmrinoise.prepare.regridding import sampled
 from dmrinoise.resources import memory_needed, series_bytes
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.report import require_report_extra
@@ -46,7 +47,10 @@ def measure_sensitivity(request: SensitivityRequest, reporter: Reporter) -> Figu
         noise = pipeline.measure_noise(data, scheme, series.noise_options, context.job)
         if not (snr := series.record_step({}, noise, ()).noise_figure("SNR")):
             raise InputError("its b0 volumes hold no signal. Check the gradient table.")
-        slab = _Slab(series, scheme, data, noise)
+        mask, grid = series.mask, noise.acquired_grid
+        if grid and grid.is_filled:
+            data, mask = sampled(data, grid, context.job), None if mask is None else grid.take(mask)
+        slab = _Slab(series, scheme, data, mask, noise.as_acquired())
         del data
         steps = [{"SNR": snr / factor, **slab.step(factor)} for factor in NOISE_FACTORS]
         figures = {
@@ -84,13 +88,22 @@ def _checked_scheme(series: InputSeries) -> Scheme:
 class _Slab:
     """Some slices of the scan, with their noise. The first step sets the tissues."""
 
-    def __init__(self, series: InputSeries, scheme: Scheme, data: np.ndarray, noise: Noise) -> None:
+    def __init__(
+        self,
+        series: InputSeries,
+        scheme: Scheme,
+        data: np.ndarray,
+        mask: np.ndarray | None,
+        noise: Noise,
+    ) -> None:
         self._context, self._scheme, self._noise = series.context, scheme, noise
         self._axis = 2 if series.slice_axis is None else series.slice_axis
-        self._slices = sensitivity.slab_of(data, series.mask, self._axis)
+        if (grid := series.noise_options.grid) and grid.is_filled:
+            self._axis = grid.slice_axis
+        self._slices = sensitivity.slab_of(data, mask, self._axis)
         voxels = (*[slice(None)] * self._axis, self._slices)
         self._data, self._sigma = np.ascontiguousarray(data[voxels]), noise.sigma[voxels]
-        self._mask = None if series.mask is None else series.mask[voxels]
+        self._mask = None if mask is None else mask[voxels]
         # Each step's noise is read anew, as that of a noisier subject would be.
         self._options = NoiseOptions(coils=series.noise_options.coils)
         self._tissues: Tissues | None = None

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import references, resources
+from dmrinoise.dmri.grid import AcquiredGrid
 from dmrinoise.dmri.subject import find_subject
 from dmrinoise.io import companions
 from dmrinoise.io.header import describe_shape
@@ -17,6 +18,7 @@ from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.methods.default.components import most_columns
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, NoiseScan
+from dmrinoise.prepare.filling import MatrixHints
 from dmrinoise.prepare.screening import LARGEST
 from dmrinoise.source import Source, sigma_conflict
 from dmrinoise.workflows import findings
@@ -75,11 +77,13 @@ class InputSeries(Source):
         self.scheme = found[1] if found else None
         if self.scheme is not None and (times := self.sidecar.echo_times(image.volumes)):
             self.scheme = self.scheme.with_contrasts(np.array(times))
-        self._fit_memory(copies_it)
+        self._copies_it = copies_it
+        self._fit_memory()
         mask = context.open_image(options.mask, "mask") if options.mask else None
         self._complex = self._open_complex()
         self.mask = companions.read_mask(mask, image) if mask else None
         self.slice_axis = image.slice_axis(self.sidecar)
+        self.matrix_hints = MatrixHints(options.acquired_matrix, self.sidecar.phase_encoding_lines)
         self._coils_source: str | None = None
         self._b0s: np.ndarray | None = None
         self.noise_options = self._noise_options()
@@ -106,14 +110,20 @@ class InputSeries(Source):
                 image.path, f"is a phase image, by its {evidence}. {companions.IS_PHASE}"
             )
 
-    def _fit_memory(self, copies_it: bool) -> None:
-        shape, options = (*self.image.grid, self.image.volumes), self._options
+    def _fit_memory(self, working: tuple[int, ...] | None = None) -> None:
+        """``working`` is the grid of a zero-filled scan, once that is known."""
+        stored, options = (*self.image.grid, self.image.volumes), self._options
+        shape, copies_it = (*working, stored[3]) if working else stored, self._copies_it
         # Both parts are read again beside the result, to put back what must not change.
         # A complex result is two series, beside the real one and the phase.
         copies = 3 * self._as_complex + bool(options.imaginary)
         copies_it |= bool(copies or options.mask or options.phase or self.image.is_complex)
         beside = 1 if copies_it else most_columns(shape[3]) / shape[3]
-        extra = copies * resources.series_bytes(shape)
+        extra = copies * resources.series_bytes(stored)
+        if working:  # the stored series stays, and so does its sample as it was
+            extra += (1 + copies_it) * resources.series_bytes(stored) + resources.series_bytes(
+                shape
+            )
         self.context.fit_memory(
             self.image, lambda threads: resources.memory_needed(shape, threads, beside) + extra
         )
@@ -151,9 +161,10 @@ class InputSeries(Source):
             record = self.context.read_sidecar(sigma_map)
             coils = self._coils_of(sigma_map, record) if coils is None else coils
             groups = findings.read_volume_groups(record, self.image.volumes)
+            grid = findings.read_grid(record, self.image.grid)
         else:
-            sigma, groups = options.sigma, ()
-        return NoiseOptions(sigma, coils, options.estimator, groups, self._read_noise_scan())
+            sigma, groups, grid = options.sigma, (), None
+        return NoiseOptions(sigma, coils, options.estimator, groups, self._read_noise_scan(), grid)
 
     def _read_noise_scan(self) -> NoiseScan | None:
         options = self._options
@@ -175,6 +186,12 @@ class InputSeries(Source):
             )
         elif self._options.coils:
             self.context.job.warn(f"--coils was set to 0, {_COILS_SOURCES[source]}.")
+
+    def _note_grid(self, grid: AcquiredGrid) -> None:
+        super()._note_grid(grid)
+        if grid.is_filled:
+            self.context.reporter.say(findings.describe_grid(grid))
+            self._fit_memory(grid.working)
 
     def _coils_of(self, sigma_map: Image, sidecar: Sidecar) -> float | None:
         """A σ map's coil count, unless that was 0 only because of how the map was made."""
@@ -225,11 +242,13 @@ class InputSeries(Source):
         """The median of b0 / σ over the subject."""
         if self._b0s is None or self.scheme is None:
             return None
-        b0s = self._b0s / noise.volume_scales(self.scheme.low_b_groups[0][:_MOST_B0S])
+        grid, sigma = noise.acquired_grid, noise.as_acquired().sigma
+        b0s = grid.take(self._b0s) if grid else self._b0s
+        b0s = b0s / noise.volume_scales(self.scheme.low_b_groups[0][:_MOST_B0S])
         levels = b0s.mean((0, 1, 2), np.float64)
         b0 = b0s[..., levels >= min(_BRIGHT_B0 * levels.max(), levels.max())].mean(-1, np.float64)
         subject = find_subject(b0.astype(np.float32), b0 != 0)
-        ratios = b0[subject] / noise.sigma[subject]
+        ratios = b0[subject] / sigma[subject]
         return round(float(np.median(ratios)), 2) if len(ratios) else None
 
     def _describe(self) -> str:

@@ -17,6 +17,7 @@ from dmrinoise.io.reading import FileError, errors_about
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.io.tensor_formats import Convention, could_hold_tensors, read_tensors
 from dmrinoise.methods.tensor_nlm.field import TensorField, replace_with_prediction
+from dmrinoise.tensor_fit import filtered_tensors
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.denoise import (
@@ -83,7 +84,7 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
     data = series.read()
     found = pipeline.prepare_fit(data, scheme, series.noise_options, job)
     noise, measured = found.noise, found.measured
-    tensors = method.apply(method.fit_field(data, scheme, noise, measured, job), job, series.mask)
+    tensors = filtered_tensors(data, scheme, method, found, job, series.mask)
     usual = "mrtrix" if names.is_mif(request.output) else "fsl"
     convention = Convention(request.tensors.tensor_format or usual, image.affine)
     _say_what_was_filtered(context)
@@ -171,6 +172,7 @@ def _check_options_for_tensors(context: WorkflowContext, request: TensorRequest)
         "--sigma": series.sigma,
         "--coils": series.coils,
         "--noise-scan": series.noise_scan,
+        "--acquired-matrix": series.acquired_matrix,
         "--phase": series.phase,
         "--imaginary": series.imaginary,
         "--keep-b0": options.keep_b0,

@@ -5,8 +5,13 @@ from __future__ import annotations
 from dmrinoise.methods.base import Stages
 
 _READING = {"Reading": 3, "Removing the phase": 0}
-_NOISE = {"Checking the voxels": 3, "Measuring the noise": 3, "Refining the noise level": 2}
-_WRITING = {"Writing": 5, "Drawing the report": 0}
+_NOISE = {
+    "Checking the voxels": 3,
+    "Sampling the acquired grid": 0,
+    "Measuring the noise": 3,
+    "Refining the noise level": 2,
+}
+_WRITING = {"Returning to the stored grid": 0, "Writing": 5, "Drawing the report": 0}
 
 
 def stages_around(method: Stages) -> Stages:

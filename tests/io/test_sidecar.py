@@ -50,8 +50,8 @@ def test_which_steps_have_removed_the_floor():
     ("sidecar", "sign"),
     [
         (after("lowrank"), "already denoised with lowrank"),
-        (Sidecar({"AcquisitionMatrixPE": 128, "ReconMatrixPE": 256}), "from 128 to 256"),
-        (Sidecar({"Interpolation2D": 1}), "interpolated"),
+        (Sidecar({"AcquisitionMatrixPE": 128, "ReconMatrixPE": 256}), None),
+        (Sidecar({"Interpolation2D": 1}), None),
         (Sidecar({"ImageType": ["DERIVED", "PRIMARY"]}), "DERIVED"),
         (Sidecar({"command_history": ["mrdegibbs a.mif b.mif"]}), "mrdegibbs"),
         (Sidecar({"command_history": "mrcat a b\n'/my bin/dwidenoise' b c"}), "dwidenoise"),

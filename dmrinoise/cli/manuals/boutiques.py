@@ -11,7 +11,7 @@ import click
 from dmrinoise import __version__
 from dmrinoise.cli.group import program
 from dmrinoise.cli.manuals.outline import Outline
-from dmrinoise.cli.values import IMAGE, NEW_IMAGE, NEW_PAGE, File, Number, NumberOrImage
+from dmrinoise.cli.values import IMAGE, NEW_IMAGE, NEW_PAGE, File, Matrix, Number, NumberOrImage
 
 Fields = dict[str, Any]
 _ARGUMENTS = {"input": "The image to read.", "output": "The name of the image to write."}
@@ -93,6 +93,8 @@ def _forms(name: str, parameter: click.Parameter) -> list[tuple[str, Fields]]:
         return [(name, _number(Number(above=True))), (f"{name}_map", {"type": "File"})]
     if isinstance(kind, File):
         return [(name, {"type": "String" if kind in (NEW_IMAGE, NEW_PAGE) else "File"})]
+    if isinstance(kind, Matrix):
+        return [(name, {"type": "String"})]
     if isinstance(kind, Number):
         return [(name, _number(kind))]
     if isinstance(kind, click.Choice):

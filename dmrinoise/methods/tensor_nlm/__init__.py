@@ -67,7 +67,7 @@ class TensorNlm:
         return Description("denoised by non-local means in diffusion tensor space")
 
     def fit_field(
-        self, series: np.ndarray, scheme: Scheme, noise: Noise, measured: Measured, job: Job
+        self, series: np.ndarray, scheme: Scheme, noise: Noise, measured: Measured | None, job: Job
     ) -> TensorField:
         """The tensors of a series (X, Y, Z, V), ready for ``apply``."""
         return TensorField.from_series(
@@ -134,6 +134,12 @@ class TensorNlm:
             # The logarithm divides component ij of an error by about √(λᵢλⱼ).
             h_squared = _LOG_H_SQUARED * variance * np.mean(1 / values, axis=1) ** 2
         return h_squared.clip(*_H_SQUARED_RANGE)
+
+
+def repaired(field: TensorField, voxels: np.ndarray) -> np.ndarray:
+    """The field's tensors, positive definite in these voxels (X, Y, Z) and zero in the others."""
+    values, vectors, _ = _repair(field.tensors[voxels] / np.float32(field.unit))
+    return _spread(from_eigensystem(values * np.float32(field.unit), vectors), voxels)
 
 
 def _repair(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

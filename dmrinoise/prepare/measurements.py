@@ -1,0 +1,55 @@
+"""The door between a stored series and what the scanner measured. Nothing within knows of it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dmrinoise.compute.job import Job
+from dmrinoise.dmri.grid import AcquiredGrid
+from dmrinoise.dmri.scan import Dropout, Scan
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.prepare.regridding import Regridding, keep_positive
+from dmrinoise.prepare.workspace import Workspace
+
+
+class Measurements:
+    """A series (X, Y, Z, V) as a ``Scan``: on the acquired grid, and without what is no data.
+
+    The scan may use the series' memory, until ``restore``.
+
+    measured: the stored voxels and volumes that hold measurements.
+    """
+
+    def __init__(
+        self, series: np.ndarray, scheme: Scheme | None, grid: AcquiredGrid | None, job: Job
+    ) -> None:
+        self.grid = grid = grid or AcquiredGrid.as_stored(series.shape[:3])
+        self._stored = stored = Workspace(series, scheme, job)
+        self.measured = stored.measured
+        if not grid.is_filled:
+            self.scan = stored.scan
+            return
+        self._regridding = Regridding(stored.valid, grid.working, job)
+        data = keep_positive(self._regridding.sample(stored.data), stored.data)
+        valid = self._regridding.valid
+        self._before = data.copy()
+        complete = valid & grid.take(stored.complete)
+        self.scan = Scan(data, valid, complete, stored.scheme, stored.numbers, job=job)
+
+    @property
+    def dropouts(self) -> tuple[Dropout, ...]:
+        """The scan's, with the slices counted on the stored grid."""
+        found = self.scan.dropouts
+        return tuple(replace(d, slice=int(self.grid.nearest(d.axis)[d.slice])) for d in found)
+
+    def accept(self, done: np.ndarray, sigma: np.ndarray, scales: np.ndarray, least: float) -> None:
+        """Take the scan's values in the ``done`` voxels as a result. See ``write_back``."""
+        if self.grid.is_filled:
+            forms = self._stored.data, self._before, self.scan.data
+            self._regridding.write_back(*forms, done, sigma=sigma, scales=scales, least=least)
+
+    def restore(self) -> None:
+        """Put back into the series what was set aside. The scan is unusable afterwards."""
+        self._stored.restore()
