@@ -1,6 +1,6 @@
 """Holding the public functions' plain arguments to their annotations: numbers, names and flags.
 
-Arrays and images are checked where they are read, and ranges by whatever takes the value.
+Arrays, images and sequences are checked where they are read, and ranges where they are used.
 """
 
 from __future__ import annotations
@@ -38,11 +38,6 @@ def _whole_number(value: Any) -> Any:
     return int(number)
 
 
-def _pair(value: Any) -> tuple[int, int]:
-    first, second = map(_whole_number, value)
-    return first, second
-
-
 def _name(value: Any) -> str:
     if not isinstance(name := value.item() if isinstance(value, np.ndarray) else value, str):
         raise TypeError
@@ -57,7 +52,6 @@ def _flag(value: Any) -> bool:
 _KINDS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "float": (_number, "a number"),
     "int": (_whole_number, "a whole number"),
-    "tuple[int, int]": (_pair, "two whole numbers"),
     "str": (_name, "a name, as a str"),
     "bool": (_flag, "True or False"),
 }
