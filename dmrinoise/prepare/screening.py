@@ -7,6 +7,7 @@ import numpy as np
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.samples import robust_spread, rows_at, sample_voxels, unexplained
 from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.prepare import cut_values
 from dmrinoise.prepare.computed import computed_volumes
 
 LARGEST = np.float32(1e30)  # anything above is a marker for "no value", as Inf is
@@ -15,7 +16,6 @@ _VOXELS_SCREENED = 20_000  # enough to meet the rarest blank value a hundred tim
 _BLANK_SHARE = 0.005  # a value or voxel that noise makes is never this common
 _BLANK_SHARE_OF_FEW = 0.2  # but with two or three volumes of small whole numbers it can be
 _FILL_SHARE, _FEWEST_IN_A_FILL = 0.1, 20  # of a slice's samples; upsampling makes fewer equal
-_ZEROED_SHARE = 0.002  # of the samples in voxels that hold data; fewer change no result
 _DARK = 0.2  # of the brightest value; a phantom without noise has equal voxels of tissue too
 _TINY = 1e-3  # of the mean value: a stand-in for zero, too small to be a measurement
 _BRIGHTEST = 0.99  # the quantile that stands for the brightest tissue, without its outliers
@@ -63,7 +63,7 @@ class Screening:
         self.negligible = np.float32(_NEGLIGIBLE * np.quantile(np.abs(rows).max(1), _BRIGHTEST))
         filled = (rows != 0) & (rows != self.blank)
         self._pairs = filled & (beside != 0) & (beside != self.blank)
-        self._steps, self._all_rows = np.abs(rows - beside), rows
+        self._all_rows, self._beside = rows, beside
         self._rows = rows[2 * filled.sum(1) > volumes]
 
     def slice_fills(self) -> tuple[int, np.ndarray] | None:
@@ -94,28 +94,22 @@ class Screening:
                 return axis, fills
         return None
 
-    def zeroed_below(self, volumes: np.ndarray) -> float:
-        """The threshold below which the scanner set samples to zero; 0 if it did not.
-
-        It shows as a gap between zero and the next value, with many samples on both sides.
-        """
-        rows = self._rows[:, volumes]
-        values = np.unique(rows)
-        if len(values) < 3 or values[0] != 0 or 2 * values[1] < 3 * (values[2] - values[1]):
-            return 0.0
-        threshold, has_zero = float(values[1]), (rows == 0).any(1)
-        zeros, just_above = np.mean(rows == 0), (rows > 0) & (rows < 1.5 * threshold)
-        # A slice that was lost has zeros too, but in voxels that are otherwise bright.
-        is_cut = just_above.mean() > zeros / 4 and just_above[has_zero].any(1).mean() > 0.5
-        is_low = threshold < np.quantile(rows, 0.9) / 2
-        return threshold if zeros > _ZEROED_SHARE and is_cut and is_low else 0.0
+    def mend_cut_values(self, series: np.ndarray, volumes: np.ndarray, job: Job) -> None:
+        """Estimate, in place, the samples of these volumes that were set to zero one by one."""
+        live = (self._all_rows[:, volumes] > 0).any(1)
+        rows, beside = (each[live][:, volumes] for each in (self._all_rows, self._beside))
+        if threshold := cut_values.zeroed_below(self._rows[:, volumes]):
+            cut_values.fill_zeroed(series, threshold, volumes, job)
+        elif sigma := cut_values.sigma_if_cut(rows, beside):
+            cut_values.fill_cut(series, sigma, volumes, job)
 
     def phase_volumes(self) -> np.ndarray:
         """(V,) the volumes that hold a phase, in a series of magnitudes."""
         if len(self._rows) < 2:
             return np.zeros(len(self.blank), bool)
         low, high = self._rows.min(0), self._rows.max(0)
-        jumps = ((self._steps > _JUMP * (high - low)) & self._pairs).sum(0)
+        steps = np.abs(self._all_rows - self._beside)
+        jumps = ((steps > _JUMP * (high - low)) & self._pairs).sum(0)
         turn = (high - low)[:, None]
         usual = (np.abs(turn - _TURNS) < _END * _TURNS).any(1) & (np.abs(low) < _END * high)
         centred = np.abs(low + high) < _END * (high - low)
@@ -221,23 +215,6 @@ def _blank_values(rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
     )
     common = len(values) and counts.max() > _BLANK_SHARE * rows.size + 1
     return np.full(volumes, values[counts.argmax()] if common else 0, np.float32)
-
-
-def fill_zeroed(series: np.ndarray, threshold: float, volumes: np.ndarray, job: Job) -> None:
-    """Give the zeros in voxels that hold data the mean of what the threshold took away.
-
-    The density of a magnitude rises in a straight line from zero, so that is two thirds of it.
-    """
-
-    def fill(plane: np.ndarray) -> None:
-        zeroed = (plane == 0) & volumes
-        plane[zeroed & (plane[..., volumes] > 0).any(-1, keepdims=True)] = 2 / 3 * threshold
-
-    job.map(fill, series)
-    job.warn(
-        f"Every sample below {threshold:.4g} was set to zero, probably by the scanner. Where the "
-        "voxel holds other data, those count as missing and were estimated."
-    )
 
 
 def warn_if_stretched(series: np.ndarray, highest: np.ndarray, job: Job) -> None:

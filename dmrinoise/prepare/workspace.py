@@ -16,7 +16,6 @@ from dmrinoise.prepare.screening import (
     FEWEST_FOR_CONSTANCY,
     LARGEST,
     Screening,
-    fill_zeroed,
     mend_overflow,
     warn_if_stretched,
 )
@@ -177,8 +176,8 @@ class Workspace:
         computed = screening.computed_volumes(scheme, used)
         causes["being computed from other volumes, as a trace, ADC or synthetic b is"] = computed
         used = used & ~computed
-        if not mended and (threshold := screening.zeroed_below(used)):
-            fill_zeroed(self._series, threshold, used, self._job)
+        if not mended:
+            screening.mend_cut_values(self._series, used, self._job)
         self._blank, self._negligible = screening.blank, screening.negligible
         judged = np.flatnonzero(used)
         planes, stage = range(len(self._series)), "Checking the voxels"

@@ -1,0 +1,102 @@
+"""Samples that were set to zero one by one: magnitudes below a threshold, or negative real values.
+
+Both tests take a sample (voxels, volumes) of the voxels that hold data.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from dmrinoise.compute.job import Job
+from dmrinoise.compute.samples import robust_spread, unexplained
+from dmrinoise.compute.smoothing import blur
+
+_ZEROED_SHARE = 0.002  # of the samples; fewer change no result
+_CUT_SHARE = 0.01  # magnitudes that were interpolated and then cut have fewer zeros
+_SCATTERED = 0.3  # of the zeros have a neighbour that is none. A blanked region has few such
+_MOST_RISE = 1.8  # of the density above zero, over twice the distance: 3 in magnitudes, 1 if cut
+_OF_TISSUE = 0.2  # of the tissue's noise; what is quieter is the ringing of a resampled mask
+_FITTED_TOGETHER = 32  # volumes
+
+
+def zeroed_below(rows: np.ndarray) -> float:
+    """The threshold below which the scanner set magnitudes to zero; 0 if it did not.
+
+    It shows as a gap between zero and the next value, with many samples on both sides.
+    """
+    values = np.unique(rows)
+    if len(values) < 3 or values[0] != 0 or 2 * values[1] < 3 * (values[2] - values[1]):
+        return 0.0
+    threshold, has_zero = float(values[1]), (rows == 0).any(1)
+    zeros, just_above = np.mean(rows == 0), (rows > 0) & (rows < 1.5 * threshold)
+    # A slice that was lost has zeros too, but in voxels that are otherwise bright.
+    is_cut = just_above.mean() > zeros / 4 and just_above[has_zero].any(1).mean() > 0.5
+    is_low = threshold < np.quantile(rows, 0.9) / 2
+    return threshold if zeros > _ZEROED_SHARE and is_cut and is_low else 0.0
+
+
+def fill_zeroed(series: np.ndarray, threshold: float, volumes: np.ndarray, job: Job) -> None:
+    """Give the zeros in voxels that hold data the mean of what the threshold took away.
+
+    The density of a magnitude rises in a straight line from zero, so that is two thirds of it.
+    """
+
+    def fill(plane: np.ndarray) -> None:
+        zeroed = (plane == 0) & volumes
+        plane[zeroed & (plane[..., volumes] > 0).any(-1, keepdims=True)] = 2 / 3 * threshold
+
+    job.map(fill, series)
+    job.warn(
+        f"Every sample below {threshold:.4g} was set to zero, probably by the scanner. Where the "
+        "voxel holds other data, those count as missing and were estimated."
+    )
+
+
+def _mean_beyond(share: np.ndarray) -> np.ndarray:
+    """How far a unit Gaussian lies beyond a cut, on average, if this share of it does."""
+    z = special.ndtri(share)
+    return z + np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / share
+
+
+def sigma_if_cut(rows: np.ndarray, beside: np.ndarray) -> float:
+    """σ of real values whose negative ones were set to zero, as by unsigned storage; or else 0.
+
+    They have many scattered zeros, and just above zero their density is flat, where that of
+    magnitudes rises. ``beside`` holds each voxel's neighbour.
+    """
+    zeros, above = rows == 0, np.sort(rows[rows > 0])
+    if rows.min(initial=0) < 0 or not _CUT_SHARE * rows.size < zeros.sum() < 2 * len(above):
+        return 0.0
+    step = above[zeros.sum() // 2]
+    first, near, far = np.searchsorted(above, [above[0], step, 2 * step], "right")
+    if 2 * first > zeros.sum() or far - near > _MOST_RISE * near:  # the first is mere rounding
+        return 0.0
+    # Zeros and the values above them are read in the volumes and voxels with least signal.
+    faint = rows[:, np.argsort(rows.mean(0), kind="stable")[: max(rows.shape[1] // 2, 2)]]
+    faint = faint[(faint[:, ::2] == 0).mean(1) >= 1 / 3, 1::2]
+    if np.mean(beside[zeros] > 0) < _SCATTERED or not 0 < np.count_nonzero(faint) < faint.size:
+        return 0.0
+    sigma = float(faint[faint > 0].mean() / _mean_beyond(np.mean(faint > 0)))
+    bright = rows[rows.mean(1) >= np.quantile(rows.mean(1), 0.9), -_FITTED_TOGETHER:]
+    return sigma * bool(sigma > _OF_TISSUE * np.median(robust_spread(unexplained(bright))))
+
+
+def fill_cut(series: np.ndarray, sigma: float, volumes: np.ndarray, job: Job) -> None:
+    """Give the zeros in voxels that hold data the negative value that they stand for, on average.
+
+    That follows from the share of zeros nearby.
+    """
+    live = np.array(job.map(lambda plane: (plane[..., volumes] > 0).any(-1), series))
+    reach = blur(live.astype(np.float32), 1)
+
+    def fill(volume: int) -> None:
+        zeros = live & (series[..., volume] == 0)
+        shares = blur(zeros.astype(np.float32), 1)[zeros] / reach[zeros]
+        series[..., volume][zeros] = -sigma * _mean_beyond(shares.clip(0.01, 0.5))
+
+    job.map(fill, np.flatnonzero(volumes))
+    job.warn(
+        "These are real values whose negative ones were set to zero, as by unsigned storage. They "
+        "have no noise floor, and the zeros were estimated. Give the signed series, if you have it."
+    )
