@@ -10,6 +10,7 @@ from dmrinoise.compute.job import Job
 from dmrinoise.compute.smoothing import blur
 from dmrinoise.noise.chi import noise_floor
 
+EVEN = 0.05, 0.3  # in log level: a background that the scanner has not shaped, and one that it has
 _LEAST_SHARE = 0.05  # of the subject's size, or it is a dark tissue and not the background
 _FEWEST_VOXELS = 100  # with 20 volumes they give σ to about 1%
 _PIESNO_ALPHA = 0.01  # Koay et al. 2009

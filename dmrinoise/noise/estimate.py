@@ -11,7 +11,7 @@ import numpy as np
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import box
 from dmrinoise.compute.samples import rows_at, sample_rows, sample_voxels
-from dmrinoise.compute.smoothing import weighted_blur, weighted_blurrer
+from dmrinoise.compute.smoothing import blur, weighted_blur, weighted_blurrer
 from dmrinoise.dmri.magnitudes import STRAY_NEGATIVES
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.errors import InputError
@@ -24,11 +24,15 @@ from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, SliceStep, Vo
 
 _SMALLEST_SIGMA = 1e-7  # of the signal: float32 resolves no less
 _FEWEST_REPEATS = 4  # volumes: two to choose voxels by, and two to read them in
+_FEWEST_VOXELS = 7  # an image with no more faint ones cannot show its σ
 _AS_FAINT = 1.15  # bands within this factor of the faintest are read with it
 _FEWEST_FOR_STEPS = 6  # volumes; with fewer, no component is free of anatomy
 _MOST_FOR_STEPS = 32  # more only take longer
 _CENTRED = 0.5  # the background's mean over its spread: 0 if real-valued, 1.9 or more in magnitudes
 _RINGING = 0.1  # of the finest detail; a quieter background is what resampling made of zeros
+_OFF_THE_RIM = (
+    0.02  # of a voxel's surroundings are subject; nearer, fluid is bright in the b0 alone
+)
 _BESIDE = 1.0  # steps of two voxels, over which the tissue's σ is carried into the background
 _CAUTIOUS = 0.8  # a map that was lowered to this share is named so in the sidecar
 _UNTELLABLE = 0.5  # below this, the finest detail is no safe bound by itself
@@ -45,28 +49,37 @@ def _divided(series: np.ndarray, by: np.ndarray, job: Job) -> Iterator[None]:
     job.map(lambda x: np.multiply(series[x], by[x], out=series[x]), planes)
 
 
-def _detail_in(scan: Scan, region: np.ndarray) -> np.ndarray:
-    """(samples, V) the finest detail of squares within the slices; none if it was painted in."""
+def _detail_in(scan: Scan, region: np.ndarray, side: int) -> readings.Detail:
+    """Of squares within the slices, which are taken to lie across the shortest axis."""
     flattest = min((2, 1, 0), key=region.shape.__getitem__)
-    square = tuple(min(1 + (axis != flattest), n) for axis, n in enumerate(region.shape))
-    rows = readings.finest_detail(scan.data, region, square).fine.reshape(-1, len(scan.levels))
+    square = tuple(1 if axis == flattest else min(side, n) for axis, n in enumerate(region.shape))
+    return readings.finest_detail(scan.data, region, square)
+
+
+def _factors_in_background(scan: Scan, region: np.ndarray) -> np.ndarray | None:
+    """(V,); None if the region has no noise, as when it was painted in."""
+    detail = _detail_in(scan, region, 2)
+    rows = detail.fine.reshape(-1, len(scan.levels))
     has_noise = len(rows) > 1 and (np.abs(rows) > 1e-6 * np.abs(scan.levels)).mean(0).min() > 0.2
-    return rows if has_noise else rows[:0]
+    return factors.factors_in_background(rows, detail.slices) if has_noise else None
 
 
-def _volume_factors(scan: Scan, detail: readings.Detail) -> tuple[np.ndarray, np.ndarray]:
+def _volume_factors(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     """(V,) each volume's relative σ, and the background, which shows it best."""
     # A background that is a third as bright as the b0 counts as subject, and leaves no room.
     occupied = scan.subject if scan.subject.sum() < 0.9 * scan.usable.sum() else scan.bright
     found = find_background(scan.data, scan.complete, occupied, scan.levels, scan.job)
-    if not found.any() and len(rows := _detail_in(scan, scan.complete & ~occupied)):
+    if not found.any():
         # A louder volume is brighter in the background too, which then looks like tissue.
-        trial = factors.factors_in_background(rows)
-        if (trial != 1).any() and has_contrast(levels := scan.levels / trial):
+        trial = _factors_in_background(
+            scan, scan.complete & (blur(occupied * 1.0, 1) < _OFF_THE_RIM)
+        )
+        if trial is not None and (trial != 1).any() and has_contrast(levels := scan.levels / trial):
             with _divided(scan.data, trial, scan.job):
                 found = find_background(scan.data, scan.complete, occupied, levels, scan.job)
-    if len(rows := _detail_in(scan, found)):
-        return factors.factors_in_background(rows), found
+    if (scales := _factors_in_background(scan, found)) is not None:
+        return scales, found
+    detail = _detail_in(scan, scan.subject, 6)
     return factors.factors_in_tissue(detail, scan.bands, scan.levels, scan.scheme), found & False
 
 
@@ -92,26 +105,32 @@ def _count_coils(evidence: sigma.Evidence, among: np.ndarray) -> Coils:
     volumes = np.concatenate([bands[k] for k in np.flatnonzero(means <= _AS_FAINT * means.min())])
     root, single = roots[volumes].max(), among & (roots == roots[among].min())
     faint = _repeats(scan, volumes[roots[volumes] == root])
-    figures = (faint.nearby(np.mean), faint.own_levels) if faint else ()
+    figures = (faint.nearby(faint.own_levels), faint.own_levels) if faint else ()
     voxels = sample_voxels(evidence.background & (single.sum() > 1), len(roots))
 
-    size = evidence.background.sum() / scan.subject.sum()
+    air, place = rows_at(scan.data, voxels)[:, single], np.unravel_index(voxels, scan.subject.shape)
+    # Every second voxel will do for so smooth a map, along the axes that are long.
+    steps = [1 + (2 * length > max(scan.subject.shape)) for length in scan.subject.shape]
+    coarse = tuple(slice(None, None, step) for step in steps)
+    carry = weighted_blurrer(scan.subject[coarse] + 1e-12, _BESIDE) if len(voxels) else np.asarray
 
-    x, y, z = np.unravel_index(voxels, scan.subject.shape)
-    carry = weighted_blurrer(scan.subject[::2, ::2] + 1e-12, _BESIDE) if len(voxels) else np.asarray
-
-    def read(coils: float) -> tuple[floor.Reading | None, floor.Reading | None]:
-        found, tissue, background = sigma.from_patches(evidence, coils, False)[0], None, None
+    def read(coils: float) -> tuple[floor.Reading | None, list[floor.Reading], float]:
+        (found, _, excess), tissue, background = (
+            sigma.from_patches(evidence, coils, False),
+            None,
+            [],
+        )
         if faint:
             rows = map(faint.lowest, figures, (found, found), floor.FAINTEST_SHARES)
             faintest, darkest = (r - r.mean(1, keepdims=True) * (1 - 1 / root) for r in rows)
-            tissue = floor.read_tissue(faintest, darkest, min(len(roots), len(faintest)))
+            tiny = (_FEWEST_VOXELS / len(faintest)) ** 2
+            tissue = floor.read_tissue(faintest, darkest, excess + tiny, evidence.crowding)
         if len(voxels):
-            carried = carry(found[::2, ::2])[x // 2, y // 2, z, None]
-            background = floor.read_background(
-                rows_at(scan.data, voxels)[:, single] / carried, size
-            )
-        return tissue, background
+            carried = carry(found[coarse])[tuple(map(np.floor_divide, place, steps))]
+            overall = np.mean(air**2) / 2 / np.median(found[scan.subject]) ** 2
+            known = overall, evidence.air_level[1], evidence.air_trust + 1e-3, excess
+            background = floor.read_background(air / carried[:, None], *known)
+        return tissue, background, excess
 
     return floor.count_coils(read)
 
@@ -181,8 +200,7 @@ def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
         name := {"auto": "mppca"}.get(options.estimator, options.estimator)
     ) not in sigma.ESTIMATORS:
         raise InputError(f"the noise method is {name!r}. Give auto, {', '.join(sigma.ESTIMATORS)}.")
-    detail = readings.finest_detail(scan.data, scan.subject, box(scan.valid.shape, 4))
-    scales, background = _volume_factors(scan, detail)
+    scales, background = _volume_factors(scan)
     averages = by_volume(options.volume_groups, scan.numbers, "averages")
     if options.volume_groups:
         scales = by_volume(options.volume_groups, scan.numbers, "sigma_scale")
@@ -192,8 +210,7 @@ def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
         steps = _slice_steps(scan, order)
         by_slice = factors.slice_factors(steps, scan.valid.shape)
         evened.enter_context(_divided(scan.data, by_slice[..., None], job))
-        in_patches = np.broadcast_to(by_slice, scan.valid.shape).take(detail.voxels).mean(1)
-        detail = replace(detail, fine=detail.fine / scales / in_patches[:, None, None])
+        detail = readings.finest_detail(scan.data, scan.subject, box(scan.valid.shape, 4))
         shell = _repeats(scan, max((band.volumes for band in scan.bands), key=len))
         read = *measure_correlation(scan.data, scan.bright, order, job), detail, shell
         evidence = sigma.Evidence(
@@ -217,9 +234,10 @@ def _with_options(
     scan, pure = evidence.scan, options.noise_scan
     coils, source = (own.count, own.source) if options.coils is None else (options.coils, "given")
     is_given = options.sigma is not None or pure is not None
-    found, share = sigma.ESTIMATORS[name][0](evidence, own.count if is_given else coils)
+    found, share, _ = sigma.ESTIMATORS[name][0](evidence, own.count if is_given else coils)
     found = found * factors.slice_factors(steps, scan.valid.shape)
-    name, is_unsupported = "cautious" if share < _CAUTIOUS else name, not evidence.background.any()
+    name = "cautious" if share < _CAUTIOUS else name
+    is_unsupported = not (evidence.shell or evidence.has_air)
     if pure and checks.noise_scan_fits(pure, options.coils, found, own, scan):
         found, name = pure.sigma(options.coils), "noise scan"
         if options.coils is None and pure.coils and own.count:
@@ -228,9 +246,7 @@ def _with_options(
         given = _given_map(options.sigma, steps, scan)
         checks.warn_of_given_sigma(given, found, share, scan)
         found, name = given, "given"
-    elif (
-        share < _UNTELLABLE and is_unsupported and not evidence.shell and has_contrast(scan.levels)
-    ):
+    elif share < _UNTELLABLE and is_unsupported and has_contrast(scan.levels):
         raise InputError(
             f"{len(scan.levels)} volumes are too few to tell its noise from its anatomy, and it "
             "has no background noise. Give the noise level with --sigma, or a longer series."

@@ -12,22 +12,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dmrinoise.noise.background import EVEN
 from dmrinoise.noise.belief import belief
 from dmrinoise.noise.model import FEWEST_COILS, MOST_COILS
 from dmrinoise.noise.readings import lopsidedness, shape_of_noise
 
 # Shares of the subject, for the reading and for the bound. More are steadier, but hold more signal.
 FAINTEST_SHARES = 0.05, 0.03
-_SIGMA_DOUBT, _SHORT_SERIES = 0.1, 7  # σ² may be too high by the first, plus (this / volumes)²
 _SCORE = 1.5  # standard errors of sampling that make one doubt
 _LEAST_DOUBT = 0.03  # of a reading: N is not quite the same all over an image
-_AMPLE = 0.05, 0.25  # a background fades in with its size, so that a crop makes no jump
 _PURE_NOISE = 0.7  # of the background, the darker part. The rest may hold fat or ghosts
-_STEADY_SIGNAL = 0.2  # channels that a trace of fat adds to both its shape and its level
+_MOST_LOPSIDED = 20  # a shape so far above the level is no noise, as after a clamp from below
 _PER_SKEW = 4.0  # eight channels correlated by 0.1 have 9% more skew, and a shape 37% too high
 _BOUND_DOUBT = 0.07  # channels: what the scatter of the σ map takes off the darkest voxels
+# Set on seeds 0 to 239 of benchmarks/situations.py. The tissue's reading doubts this share of the
+# squared signal, for its anisotropy, and of the further channels, for their correlation.
+_ANISOTROPY, _CORRELATION = 0.1, 0.1
 _MOST_FEEDBACK = 0.9  # at 1, any N explains the data with a σ to match
-_MOST_TRIES = 6  # two or three are usual
+_FIRST_TRY, _MOST_TRIES = 1.2, 6  # two or three are usual
 _LARGEST_ARRAY = 64.0  # channels. A floor of twice as many is a constant that was added
 
 
@@ -54,80 +56,93 @@ class Coils:
     source: str
 
 
-def read_tissue(rows: np.ndarray, darkest: np.ndarray, volumes: int) -> Reading:
-    """From the faintest and the darkest voxels (rows, lowest first) in units of σ."""
+def read_tissue(rows: np.ndarray, darkest: np.ndarray, excess: float, crowding: float) -> Reading:
+    """From the faintest and the darkest voxels (rows, lowest first) in units of σ.
+
+    excess: the share by which σ² may be too high. crowding: as in ``Evidence``.
+    """
     power = rows**2 / 2
     means, variances = power.mean(1), power.var(1, ddof=1)
     level, variance = means.mean(), variances.mean()
-    value = min(2 * level - variance, level)  # correlated channels vary less, and read too high
-    bound = np.average((darkest**2).mean(1) / 2, weights=np.arange(len(darkest), 0, -1))
-    # With σ² lower by this share, the reading would fall by so much.
-    excess = _SIGMA_DOUBT + (_SHORT_SERIES / volumes) ** 2
-    from_sigma = max(variance, level) * (2 * excess + excess**2) - 2 * excess * level
-    from_chance = _SCORE * np.std(2 * means - variances) / len(means) ** 0.5
-    doubt = np.linalg.norm([from_sigma, from_chance, _LEAST_DOUBT * level])
     # Anisotropy and pulsation only add variance, so a reading below 1 says no more than 1 does.
-    return Reading(max(value, 1), float(doubt), 1, bound + _BOUND_DOUBT)
+    value = max(min(2 * level - variance, level), 1)
+    bound = np.average((darkest**2).mean(1) / 2, weights=np.arange(len(darkest), 0, -1))
+    doubts = (
+        max(variance, level) * (2 * excess + excess**2) - 2 * excess * level,
+        _SCORE * np.std(2 * means - variances) / len(means) ** 0.5,
+        _ANISOTROPY * crowding * max(level - value, 0) ** 2,
+        _CORRELATION * (value - 1),
+        _LEAST_DOUBT * level,
+    )
+    return Reading(value, float(np.linalg.norm(doubts)), 0.7, bound + _BOUND_DOUBT)
 
 
-def read_background(rows: np.ndarray, size: float) -> Reading:
-    """From the background, in units of the σ of the nearest tissue. ``size`` is in subjects.
+def read_background(
+    rows: np.ndarray, overall: float, uneven: float, trust: float, excess: float
+) -> list[Reading]:
+    """From its shape and from its level. ``rows`` are in units of the nearest tissue's σ.
 
-    Its shape gives N for independent channels on an untouched grid, and too much otherwise. Either
-    of two things bears it out: a level that is as high, or a skew like that of so many channels.
+    The shape gives N for independent channels, and too much otherwise, which its skew reveals.
+    The level gives N unless a scanner has dimmed it. If it is even, the floor is that high
+    everywhere, and is held against the subject's typical σ: that gives ``overall``.
     """
     powers = (rows**2).mean(1) / 2
     darker = rows[powers <= np.quantile(powers, _PURE_NOISE)]
-    shape, level = max(shape_of_noise(darker), 1), max(np.median(powers), 1)
+    shape = max(shape_of_noise(darker), 1)
     shape = 1 + (shape - 1) * float(belief(shape - 1, _BOUND_DOUBT, 2 * _BOUND_DOUBT))
     skew, error = lopsidedness(darker, shape)
-    gap = (shape - level) * belief(1 - level / shape, _SIGMA_DOUBT, 3 * _SIGMA_DOUBT)
-    gap = max(gap, _SIGMA_DOUBT * (shape - 1))  # the level is only as good as σ
-    doubt = min(gap, _PER_SKEW * shape * np.hypot(skew - 1, error))
-    # What the skew's own scatter explains is no sign of correlation.
-    too_high = min(gap + _STEADY_SIGNAL, _PER_SKEW * shape * max(abs(skew - 1) - error, 0))
-    doubt = float(np.hypot(doubt, _LEAST_DOUBT))
-    return Reading(shape, doubt / float(belief(size, *_AMPLE) + 1e-3), too_high / doubt)
+    by_shape = max(shape / (1 + _PER_SKEW * max(abs(skew - 1) - error, 0)), 1)
+    doubts = min(_PER_SKEW * shape * error, shape - 1), (shape - by_shape) / 2, _LEAST_DOUBT * shape
+    local = belief(uneven, *EVEN)
+    level = float(np.clip(np.median(powers) ** local * overall ** (1 - local), 1, shape))
+    doubt = np.hypot(level * (excess + uneven), _LEAST_DOUBT) + max(by_shape - level, 0) / 2
+    doubt += (shape - level) / _MOST_LOPSIDED
+    return [
+        Reading(by_shape, float(np.linalg.norm(doubts)) / trust, 0.5),
+        Reading(level, doubt / trust, 0),
+    ]
 
 
-def weigh(tissue: Reading | None, background: Reading | None) -> Coils:
-    """The readings' mean, each weighted by the inverse square of its doubt."""
-    named = {"tissue": tissue, "background": background}
-    readings = {name: each for name, each in named.items() if each}
-    if not readings:
-        return Coils(1.0, 1.0, _LARGEST_ARRAY, "assumed")
-    weights = np.array([each.doubt**-2.0 for each in readings.values()])
-    value, slack = (
-        weights @ [(each.value, each.slack) for each in readings.values()] / weights.sum()
-    )
+def weigh(tissue: Reading | None, background: list[Reading], excess: float) -> Coils:
+    """The readings' mean, each weighted by the inverse square of its doubt.
+
+    The floor is 2Nσ², so the range reaches higher by as much as σ² may be in ``excess``.
+    """
+    if not (readings := [tissue, *background] if tissue else background):
+        return Coils(1.0, 1.0, MOST_COILS, "assumed")
+    weights = np.array([each.doubt**-2.0 for each in readings])
+    value, slack = weights @ [(each.value, each.slack) for each in readings] / weights.sum()
     doubt = weights.sum() ** -0.5
     low = (value - slack * doubt) * (1 - belief(value, _LARGEST_ARRAY, 2 * _LARGEST_ARRAY))
-    bound = np.clip(min(each.most for each in readings.values()), FEWEST_COILS, MOST_COILS)
+    bound = np.clip(min(each.most for each in readings), FEWEST_COILS, MOST_COILS)
     # A floor below the Rician one is more often a σ that is a little too high.
     allowed = bound if bound > 1 else 1 - (1 - bound) * belief(1 - bound, 0.1, 0.2)
     count = min(max(low, 1), allowed)
-    least, most = min(max(count - doubt, 1), count), min(value + 2 * doubt, bound, _LARGEST_ARRAY)
-    source = "assumed" if count == 1 < doubt else list(readings)[weights.argmax()]
+    least = min(max((min(value, bound) - 2 * doubt) * (1 - _CORRELATION), 1), count)
+    most = min(1 + (value + 2 * doubt - 1) * (1 + 2 * excess), bound * (1 + 2 * excess), MOST_COILS)
+    source = "tissue" if tissue and 2 * weights[0] > weights.sum() else "background"
     count, least, most = np.round([count, least, max(most, count, 1.0)], 2).tolist()
-    return Coils(count, least, most, source)
+    return Coils(count, least, most, "assumed" if count == 1 < doubt else source)
 
 
-def count_coils(read: Callable[[float], tuple[Reading | None, Reading | None]]) -> Coils:
+def count_coils(read: Callable[[float], tuple[Reading | None, list[Reading], float]]) -> Coils:
     """The N that the tissue and the background give back, when ``read`` with the σ that N implies.
 
     Near the floor a higher N implies a higher σ, which raises the reading in turn. The stronger
     that feedback, the less the tissue can tell. So N is sought from below.
     """
-    first, background = read(1)
-    found = weigh(first, background)
-    before, was, guess = 1.0, found.count - 1, found.count
-    for _ in range(_MOST_TRIES if guess > 1 + _LEAST_DOUBT else 0):
-        tissue, background = read(guess)
+    first, background, excess = read(1)
+    found = weigh(first, background, excess)
+    before, was, guess = 1.0, found.count - 1, max(found.count, _FIRST_TRY)
+    # At 1, a scan that lies wholly near the floor bears itself out. So one more count is tried.
+    is_open = found.count > 1 + _LEAST_DOUBT or (not background and found.most > _FIRST_TRY)
+    for _ in range(_MOST_TRIES * is_open):
+        tissue, background, excess = read(guess)
         if tissue and first:
             feedback = np.clip((tissue.value - first.value) / (guess - 0.99), 0, _MOST_FEEDBACK)
             tissue = replace(tissue, doubt=tissue.doubt / (1 - feedback))
-        found = weigh(tissue, background)
-        if abs(miss := found.count - guess) < 0.01 * guess:
+        found = weigh(tissue, background, excess)
+        if abs(miss := found.count - guess) < 0.01 * guess or found.count == 1 == was + 1:
             break
         stride = np.clip((guess - before) / (was - miss or 1e-9), 0.3, 1.5)  # the secant rule
         before, was, guess = guess, miss, float(np.clip(guess + stride * miss, 1, MOST_COILS))

@@ -5,9 +5,8 @@ The patches' spectra are read in ``local.py``, and the background is found in ``
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -58,6 +57,7 @@ class Detail:
     fine: (patches, frequencies, V) the coefficients of those cosines.
     coarse: (patches, V) the mean square of the others, which says how flat a patch is.
     basis: (frequencies, n) the cosines.
+    slices: (patches × frequencies,) where each coefficient lies along the image's shortest axis.
     """
 
     size: Size
@@ -65,6 +65,7 @@ class Detail:
     fine: np.ndarray
     coarse: np.ndarray
     basis: np.ndarray
+    slices: np.ndarray
 
     def noise_variances(self, correlation: np.ndarray) -> np.ndarray:
         """(frequencies,) what unit noise with this correlation puts into each cosine."""
@@ -82,7 +83,9 @@ def finest_detail(series: np.ndarray, region: np.ndarray, size: Size) -> Detail:
     voxels = patches.voxels(corners[::every])
     spectra = basis @ gather(series, voxels)[0]
     coarse = (spectra[:, ~is_fine] ** 2).sum(1) / len(frequency)
-    return Detail(size, voxels, spectra[:, is_fine], coarse, basis[is_fine])
+    places = np.unravel_index(voxels[:, 0], region.shape)
+    slices = places[min((2, 1, 0), key=region.shape.__getitem__)].repeat(is_fine.sum())
+    return Detail(size, voxels, spectra[:, is_fine], coarse, basis[is_fine], slices)
 
 
 class Repeats:
@@ -94,20 +97,26 @@ class Repeats:
 
     def __init__(self, series: np.ndarray, subject: np.ndarray, volumes: np.ndarray) -> None:
         halves = np.sort(volumes)[: min(len(volumes) // 2 * 2, _MOST_VOLUMES)].reshape(-1, 2).T
-        planes = np.flatnonzero(subject.any((1, 2)))
-        slabs = np.arange(len(planes)) // 3 % (subject.sum() // _ENOUGH_VOXELS + 1) == 0
-        self._inside = subject[planes[slabs]]
-        x, y, z = np.nonzero(self._inside)
-        self._voxels = np.ravel_multi_index((planes[slabs][x], y, z), subject.shape)
+        axis = int(np.argmax(subject.shape))
+        planes = np.flatnonzero(np.moveaxis(subject, axis, 0).any((1, 2)))
+        planes = planes[np.arange(len(planes)) // 3 % (subject.sum() // _ENOUGH_VOXELS + 1) == 0]
+        self._inside = subject.take(planes, axis)
+        places = list(np.nonzero(self._inside))
+        places[axis] = planes[places[axis]]
+        self._voxels = np.ravel_multi_index(tuple(places), subject.shape)
         self._rows = series.reshape(subject.size, -1)[
             self._voxels[:, None], halves[:, None]
         ] * np.ones(1)
         self.own_levels = self._rows.mean(2)
 
-    def nearby(self, figure: Callable[..., np.ndarray]) -> np.ndarray:
+    @cached_property
+    def nearby_spreads(self) -> np.ndarray:
+        return self.nearby(self._rows.std(2))
+
+    def nearby(self, figures: np.ndarray) -> np.ndarray:
         """(2, voxels) a figure of each half's volumes, as a mean over a voxel's neighbourhood."""
         images = np.zeros((2, *self._inside.shape), np.float32)
-        images[:, self._inside] = figure(self._rows, 2)
+        images[:, self._inside] = figures
         return np.array([local_mean(i, self._inside, _NEARBY)[self._inside] for i in images])
 
     def lowest(self, figures: np.ndarray, sigma: np.ndarray, share: float) -> np.ndarray:

@@ -1,36 +1,60 @@
-"""The estimators of σ, by name, and the bounds that keep anatomy from passing for noise.
+"""The estimators of σ, by name. The default weighs what four readings say of it.
 
-An estimator takes the evidence and a coil count, and gives the map of σ and the factor by which
-it was lowered.
+An estimator takes the evidence and a coil count, and gives the map of σ.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from dmrinoise.compute.samples import sample_rows
 from dmrinoise.dmri.scan import Scan
+from dmrinoise.dmri.subject import local_mean
 from dmrinoise.errors import InputError
-from dmrinoise.noise.background import has_contrast, piesno
+from dmrinoise.noise.background import EVEN, piesno
 from dmrinoise.noise.belief import belief
-from dmrinoise.noise.chi import variance_at_mean
+from dmrinoise.noise.chi import magnitude_variance, noise_floor, variance_at_mean
 from dmrinoise.noise.local import LocalNoise, Spreads
 from dmrinoise.noise.readings import Detail, Repeats
 
-_QUIETEST = 0.03  # of the patches or voxels; more would take in anatomy, fewer would scatter
+_QUIETEST = 0.03  # of the patches; more would take in anatomy, fewer would scatter
 _MOST_VOLUMES = 16  # of the finest detail; more would leave no frequencies to spare
 _FEWEST_PATCHES = 30
-# A bound on log σ is doubted up to the first, plus the second for each volume beyond seven:
-# the more components a patch has, the surer it is that some hold only noise.
-_BOUND_SCATTER, _PER_VOLUME, _TENSOR = 0.14, 0.008, 7
-_CAUTION = 1.25  # where the map holds anatomy, the bounds hold some too
-# Real scans fall short by up to 0.08. At twice that, simulated motion puts log σ up by 0.4.
-_SHORTFALL, _CROWDED, _MOST_SPILLED = (0.08, 0.16), (0.25, 0.4), 0.3
-_ABOVE_BACKGROUND = 1.3  # real tissue has up to twice its σ, but at 1.7 times σ nothing is gained
+_AMPLE = 0.05, 0.25  # of the subject's size: a background that begins to count, and counts in full
+_AIR_BLUR = 2.0  # voxels, over which the background's level is steady
+_LOUDEST = 0.9  # the quantile of the map up to which the background may raise it
+_CANDIDATES = np.linspace(-5, 0, 2501)  # log σ over the patches' map; they never read too low
+_TENSOR = 7  # the volumes that a tensor fills
+# The other constants in this file are errors of log σ. They were set on real scans, and on seeds 0
+# to 239 of benchmarks/situations.py.
+_CAUTION = 0.4  # standard deviations. Too high a σ costs signal, and too low a one only noise
+
+
+class Reading(NamedTuple):
+    """Log σ over the patches' map, and by how much that may be too high and too low.
+
+    tails: on those two sides, the degrees of freedom of its error, which follows Student's t.
+        Anatomy can raise a reading by any amount, and a scanner can dim the air by much.
+    """
+
+    value: float
+    too_high: float
+    too_low: float
+    tails: tuple[float, float] = 2, 6
+
+
+class Estimate(NamedTuple):
+    """A map of σ, the factor by which the patches' map was lowered, and the share by which
+    its square may still be too high."""
+
+    sigma: np.ndarray
+    share: float = 1.0
+    excess: float = 0.0
 
 
 @dataclass
@@ -59,103 +83,144 @@ class Evidence:
         return local, local.measure()
 
     @cached_property
+    def crowding(self) -> float:
+        """The share of a patch's components that hold signal, in the subject."""
+        local, spreads = self.patches
+        inside = local.share_of(self.scan.subject) ** 8 + 1e-9
+        return float(np.average(spreads.crowding, weights=inside))
+
+    @cached_property
     def weakest_detail(self) -> np.ndarray:
         """Each patch's reading of σ, scaled so that the quietest are right for pure noise."""
         fine = self.detail.fine[..., self.order[:_MOST_VOLUMES]]
         fine = fine / np.sqrt(self.detail.noise_variances(self.correlation))[:, None]
-        both, kept = (
-            np.r_[np.random.default_rng(0).normal(size=(500, *fine.shape[1:])), fine],
-            min(fine.shape[1:]),
-        )
+        both = np.r_[np.random.default_rng(0).normal(size=(500, *fine.shape[1:])), fine]
+        kept = min(fine.shape[1:])
         powers = np.linalg.eigvalsh(both.transpose(0, 2, 1) @ both)[:, -kept:].clip(0)
         weaker = powers[:, : max(kept // 2, 1)].mean(1)
         return np.sqrt(weaker[500:] / np.quantile(weaker[:500], _QUIETEST))
 
     @cached_property
-    def spreads_in_shell(self) -> np.ndarray:
-        return self.shell.nearby(np.std) if self.shell else np.empty(0)
+    def air(self) -> np.ndarray:
+        """(voxels, volumes) a sample of the background, in the volumes with fewest averages."""
+        return sample_rows(self.scan.data, self.background)[:, self.averages == self.averages.min()]
+
+    @property
+    def has_air(self) -> bool:
+        return min(self.air.shape) > 1
+
+    @cached_property
+    def air_trust(self) -> float:
+        """From 0 to 1. A background fades in with its size, so that a crop makes no jump."""
+        return float(belief(self.background.sum() / self.scan.subject.sum(), *_AMPLE))
+
+    @cached_property
+    def air_level(self) -> tuple[float, float]:
+        """Their mean where the background is darkest, and how uneven it is, from 0 to 1."""
+        levels = local_mean(self.scan.brightness, self.background, _AIR_BLUR)[self.background]
+        low, high = np.quantile(levels, [0.1, 0.9])
+        if low <= 0:  # real values have no level
+            return 0.0, 0.5
+        return float(low * self.air.mean() / levels.mean()), min(float(np.log(high / low)), 1)
 
 
-def detail_bound(evidence: Evidence, sigma: np.ndarray, coils: float) -> float:
-    """Over the map: the weaker components of the finest detail, in the quietest patches."""
+def _median_variance(rows: np.ndarray) -> float:
+    """Of repeats (voxels, volumes). The median ignores the voxels that hold some anatomy."""
+    return float(np.median(rows.var(1)) * rows.shape[1] / special.chdtri(rows.shape[1] - 1, 0.5))
+
+
+def read_patches(evidence: Evidence) -> Reading:
+    """Anatomy raises this where it leaves few components free, or shows across the slices."""
+    crowding = 0.7 * max(evidence.crowding - 0.5, 0) * (_TENSOR / len(evidence.order)) ** 0.4
+    across = min(evidence.anatomy, 0.45)  # anatomy alone has a correlation of about a half
+    return Reading(0, 0.002 + crowding + 0.3 * across / (1 - 2 * across), 1)
+
+
+def read_detail(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
+    """The weaker components of the finest detail, in the quietest patches. It has less anatomy."""
     voxels, volumes = evidence.detail.voxels, evidence.order[:_MOST_VOLUMES]
-    if len(voxels) < _FEWEST_PATCHES or not evidence.detail.fine.size:
-        return np.inf
     there, rows = sigma.take(voxels[:, 0]), evidence.scan.data.reshape(sigma.size, -1)
     levels = rows[voxels[:, ::3, None], volumes].mean(1) / np.sqrt(evidence.averages[volumes])
     expected = there * np.sqrt(variance_at_mean(levels / there[:, None], coils).mean(1))
-    return float(np.quantile(evidence.weakest_detail / expected, _QUIETEST))
+    ratio = np.quantile(evidence.weakest_detail / expected, _QUIETEST)
+    return Reading(np.log(ratio + 1e-9), 0.18 + 0.4 * anatomy, 0.14)
 
 
-def scatter_bound(evidence: Evidence, sigma: np.ndarray, coils: float) -> float:
-    """Over the map: in isotropic voxels the directions of a shell are repeats."""
-    if evidence.shell is None:
-        return np.inf
-    rows = evidence.shell.lowest(evidence.spreads_in_shell, sigma, _QUIETEST)
-    # The median ignores the voxels that hold some anatomy after all.
-    variance = np.median(rows.var(1)) * rows.shape[1] / special.chdtri(rows.shape[1] - 1, 0.5)
-    return float(variance / np.median(variance_at_mean(rows.mean(1), coils))) ** 0.5
+def read_shell(shell: Repeats, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
+    """In isotropic voxels the directions of a shell are repeats, unless the head has moved."""
+    rows = shell.lowest(shell.nearby_spreads, sigma, _QUIETEST)
+    ratio = _median_variance(rows) / np.median(variance_at_mean(rows.mean(1), coils))
+    return Reading(np.log(ratio + 1e-18) / 2, 0.4 + 0.4 * anatomy, 0.08)
 
 
-def correlation_bound(evidence: Evidence, sigma: np.ndarray, coils: float) -> float:
-    """Over the map: what is correlated across slices is anatomy, whose own correlation is ½."""
-    return max(1 - 2 * evidence.anatomy, 0.5) ** 0.5
+def read_air(evidence: Evidence, typical: float, coils: float) -> Reading:
+    """The background's spread has no anatomy. But a scanner that leaves it uneven has dimmed it,
+    and several channels may be correlated, which makes signal noisier than air."""
+    ratio = np.sqrt(_median_variance(evidence.air) / magnitude_variance(0, coils)) / typical
+    too_low = 0.025 + 0.55 * evidence.air_level[1] + 0.1 * (1 - 1 / max(coils, 1))
+    too_low += 0.3 * (1 - evidence.air_trust)  # a small one cannot show that it is even
+    return Reading(np.log(ratio + 1e-9), 0.08, too_low, tails=(6, 4))
 
 
-def background_bound(evidence: Evidence, sigma: np.ndarray, coils: float) -> float:
-    """Over the map: where there are too few volumes for repeats, the background stands in."""
-    if evidence.shell or not evidence.background.any():
-        return np.inf
-    most = _ABOVE_BACKGROUND * from_background(evidence, coils)[0].flat[0]
-    return float(most / np.median(sigma[evidence.scan.subject]))
+def weigh(readings: list[Reading]) -> tuple[float, float]:
+    """The mean and the standard deviation of log σ, given all the readings."""
+    logs = np.zeros(len(_CANDIDATES))
+    for value, too_high, too_low, tails in readings:
+        errors = value - _CANDIDATES
+        scale, freedom = np.where(errors > 0, too_high, too_low), np.where(errors > 0, *tails)
+        logs -= (freedom + 1) / 2 * np.log1p((errors / scale) ** 2 / freedom)
+    likelihood = np.exp(logs - logs.max())
+    mean = np.average(_CANDIDATES, weights=likelihood)
+    return float(mean), float(np.average((_CANDIDATES - mean) ** 2, weights=likelihood) ** 0.5)
 
 
-def spilled_anatomy(evidence: Evidence) -> float:
-    """In log σ. Where heavy motion fills many of the components, it spills into all the others."""
-    local, spreads = evidence.patches
-    inside = local.share_of(evidence.scan.subject) > 0.9
-    filled, shortfall = np.median(spreads.crowding[inside], 0) if inside.any() else (0, 0)
-    return float(_MOST_SPILLED * belief(shortfall, *_SHORTFALL) * belief(filled, *_CROWDED))
+def _readings(evidence: Evidence, sigma: np.ndarray, typical: float, coils: float) -> list[Reading]:
+    readings = [patches := read_patches(evidence)]
+    if len(evidence.detail.voxels) >= _FEWEST_PATCHES and evidence.detail.fine.size:
+        readings.append(read_detail(evidence, sigma, coils, patches.too_high))
+    if evidence.shell:
+        readings.append(read_shell(evidence.shell, sigma, coils, patches.too_high))
+    if evidence.has_air:
+        readings.append(read_air(evidence, typical, coils))
+    return readings
 
 
-def from_patches(
-    evidence: Evidence, coils: float, refined: bool = True
-) -> tuple[np.ndarray, float]:
-    """The map that the patches' spectra give. ``refined`` costs a second pass near the floor.
+def _up_to_the_air(evidence: Evidence, sigma: np.ndarray, coils: float) -> np.ndarray:
+    """Resampling and correlated channels lower the spread in places, but not the floor. If the
+    background is even and ample, the floor is nowhere below its level."""
+    level, uneven = evidence.air_level
+    least = level / noise_floor(coils) / evidence.averages.min() ** 0.5
+    least = min(least, np.quantile(sigma[evidence.scan.subject], _LOUDEST))
+    trust = evidence.air_trust * (1 - belief(uneven, *EVEN))
+    return sigma + np.float32(trust) * (np.float32(least) - sigma).clip(0)
 
-    Anatomy only adds to every reading of σ, so the map is lowered to the least of the bounds.
-    """
+
+def from_patches(evidence: Evidence, coils: float, final: bool = True) -> Estimate:
+    """The patches' map, at the level that all readings give. The ``final`` one takes longer."""
     local, spreads = evidence.patches
     background = local.share_of(evidence.background) > 0.5
     values = local.fit(spreads, coils, background)
-    if coils and refined:
+    if coils and final:
         values = local.refine(spreads, values, coils, background)
     sigma = local.to_map(values)
-    bounds = detail_bound, scatter_bound, correlation_bound, background_bound
-    excess = -np.log(np.clip(min(bound(evidence, sigma, coils) for bound in bounds), 1e-6, 1))
-    scatter = _BOUND_SCATTER + _PER_VOLUME * max(len(evidence.order) - _TENSOR, 0)
-    believed = _CAUTION * excess * belief(excess, scatter, 2 * scatter)
-    if not has_contrast(evidence.scan.levels):  # plain repeats leave no anatomy in the residual
-        believed *= belief(evidence.anatomy, 0.03, 0.1)
-    if (share := float(np.exp(-max(believed, spilled_anatomy(evidence))))) < 1:
-        # The more anatomy the map holds, the less its shape is the noise's.
-        typical = np.median(sigma[evidence.scan.subject])
-        if evidence.background.any():  # scanners dim the background, and never the tissue
-            share = float(np.clip(from_background(evidence, coils)[0].flat[0] / typical, share, 1))
-        sigma = np.float32(share) * typical * (sigma / typical) ** np.float32(share**0.5)
-    return sigma, share
+    typical = np.median(sigma[evidence.scan.subject])
+    lowered, doubt = weigh(_readings(evidence, sigma, typical, coils))
+    share = np.float32(np.exp(lowered - _CAUTION * doubt**2 / (doubt + 0.1)))
+    sigma = share * typical * (sigma / typical) ** share**0.5  # the shape holds anatomy too
+    if coils and final and evidence.has_air:
+        sigma = _up_to_the_air(evidence, sigma, coils)
+    unseen = 0.25 * evidence.crowding * (1 + 5 * (_TENSOR / len(evidence.order)) ** 2)
+    return Estimate(sigma, float(share), 2 * doubt + unseen)
 
 
-def from_background(evidence: Evidence, coils: float) -> tuple[np.ndarray, float]:
+def from_background(evidence: Evidence, coils: float) -> Estimate:
     """PIESNO: one σ for the whole image."""
     if not evidence.background.any():
         raise InputError(
             "PIESNO needs background noise, and here the background is zeroed, cropped or "
             "too small. Use the method auto or mppca."
         )
-    rows = sample_rows(evidence.scan.data, evidence.background)
-    single = rows[:, evidence.averages == evidence.averages.min()]
-    return np.full(evidence.background.shape, piesno(single, coils), np.float32), 1.0
+    return Estimate(np.full(evidence.background.shape, piesno(evidence.air, coils), np.float32))
 
 
 # Each with the rule by which a patch's eigenvalues give its noise; N is always read with patches.

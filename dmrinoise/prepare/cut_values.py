@@ -13,10 +13,13 @@ from dmrinoise.compute.samples import robust_spread, unexplained
 from dmrinoise.compute.smoothing import blur
 
 _ZEROED_SHARE = 0.002  # of the samples; fewer change no result
-_CUT_SHARE = 0.01  # magnitudes that were interpolated and then cut have fewer zeros
+# A voxel is dark if its mean is below the first, and its spread above the second, times the noise
+# in tissue. Quieter ones are a background that the scanner faded, or the ringing of a mask.
+_DARK, _NOISY = 1.5, 0.25
+_CUT_SHARE = 0.2  # of their samples. Without signal it is a half, and rounded magnitudes have 0.1
+_ROUNDED = 0.2  # the count of the smallest value over that of zero; rounding gives 0.3 or more
 _SCATTERED = 0.3  # of the zeros have a neighbour that is none. A blanked region has few such
-_MOST_RISE = 1.8  # of the density above zero, over twice the distance: 3 in magnitudes, 1 if cut
-_OF_TISSUE = 0.2  # of the tissue's noise; what is quieter is the ringing of a resampled mask
+_FEWEST_DARK = 200  # samples
 _FITTED_TOGETHER = 32  # volumes
 
 
@@ -62,24 +65,24 @@ def _mean_beyond(share: np.ndarray) -> np.ndarray:
 def sigma_if_cut(rows: np.ndarray, beside: np.ndarray) -> float:
     """σ of real values whose negative ones were set to zero, as by unsigned storage; or else 0.
 
-    They have many scattered zeros, and just above zero their density is flat, where that of
-    magnitudes rises. ``beside`` holds each voxel's neighbour.
+    Their dark voxels have the full noise, and yet many scattered zeros: far more than rounding
+    would make. ``beside`` holds each voxel's neighbour.
     """
-    zeros, above = rows == 0, np.sort(rows[rows > 0])
-    if rows.min(initial=0) < 0 or not _CUT_SHARE * rows.size < zeros.sum() < 2 * len(above):
+    zeros = np.count_nonzero(rows == 0)
+    if zeros < _CUT_SHARE * _FEWEST_DARK or rows.min() < 0 or rows.shape[1] < 4:
         return 0.0
-    step = above[zeros.sum() // 2]
-    first, near, far = np.searchsorted(above, [above[0], step, 2 * step], "right")
-    if 2 * first > zeros.sum() or far - near > _MOST_RISE * near:  # the first is mere rounding
+    if np.count_nonzero(rows == rows[rows > 0].min()) > _ROUNDED * zeros:
         return 0.0
-    # Zeros and the values above them are read in the volumes and voxels with least signal.
-    faint = rows[:, np.argsort(rows.mean(0), kind="stable")[: max(rows.shape[1] // 2, 2)]]
-    faint = faint[(faint[:, ::2] == 0).mean(1) >= 1 / 3, 1::2]
-    if np.mean(beside[zeros] > 0) < _SCATTERED or not 0 < np.count_nonzero(faint) < faint.size:
-        return 0.0
-    sigma = float(faint[faint > 0].mean() / _mean_beyond(np.mean(faint > 0)))
     bright = rows[rows.mean(1) >= np.quantile(rows.mean(1), 0.9), -_FITTED_TOGETHER:]
-    return sigma * bool(sigma > _OF_TISSUE * np.median(robust_spread(unexplained(bright))))
+    noise = np.median(robust_spread(unexplained(bright)))
+    faint = np.argsort(rows.mean(0), kind="stable")[: rows.shape[1] // 2]
+    rows, beside = rows[:, faint], beside[:, faint]
+    is_dark = (rows.mean(1) < _DARK * noise) & (rows.std(1) > _NOISY * noise)
+    dark, beside = rows[is_dark], beside[is_dark]
+    if dark.size < _FEWEST_DARK or np.mean(dark == 0) < _CUT_SHARE:
+        return 0.0
+    is_scattered = np.mean(beside[dark == 0] > 0) > _SCATTERED
+    return float(is_scattered * dark[dark > 0].mean() / _mean_beyond(np.mean(dark > 0)))
 
 
 def fill_cut(series: np.ndarray, sigma: float, volumes: np.ndarray, job: Job) -> None:
@@ -95,7 +98,7 @@ def fill_cut(series: np.ndarray, sigma: float, volumes: np.ndarray, job: Job) ->
         shares = blur(zeros.astype(np.float32), 1)[zeros] / reach[zeros]
         series[..., volume][zeros] = -sigma * _mean_beyond(shares.clip(0.01, 0.5))
 
-    job.map(fill, np.flatnonzero(volumes))
+    job.map(fill, np.flatnonzero(volumes).tolist())
     job.warn(
         "These are real values whose negative ones were set to zero, as by unsigned storage. They "
         "have no noise floor, and the zeros were estimated. Give the signed series, if you have it."

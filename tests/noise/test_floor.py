@@ -40,7 +40,7 @@ def test_a_mean_of_magnitudes_against_simulation(coils, averages, snr):
 @pytest.mark.parametrize("snr", [0, 2])
 def test_faint_signal_does_not_raise_the_tissues_reading(coils, snr):
     rows = magnitudes(coils, snr, (20_000, 8))
-    assert read_tissue(rows, rows, 60).value == pytest.approx(coils, abs=0.1)
+    assert read_tissue(rows, rows, 0.1, 0.3).value == pytest.approx(coils, abs=0.1)
 
 
 @pytest.mark.parametrize("volumes", [4, 30])
@@ -60,9 +60,9 @@ READINGS = st.builds(
 )
 
 
-@given(READINGS, st.none() | READINGS)
-def test_the_count_lies_in_its_range_and_under_the_tissues_bound(tissue, background):
-    found = weigh(tissue, background)
+@given(READINGS, st.lists(READINGS, max_size=2), st.floats(0, 2))
+def test_the_count_lies_in_its_range_and_under_the_tissues_bound(tissue, background, excess):
+    found = weigh(tissue, background, excess)
     assert 0.5 <= found.least <= found.count <= found.most
     assert found.count <= max(tissue.most, 0.5) * 1.12 + 0.01
 
