@@ -49,22 +49,16 @@ def _divided(series: np.ndarray, by: np.ndarray, job: Job) -> Iterator[None]:
     job.map(lambda x: np.multiply(series[x], by[x], out=series[x]), planes)
 
 
-def _detail_in(scan: Scan, region: np.ndarray, side: int) -> readings.Detail:
-    """Of squares within the slices, which are taken to lie across the shortest axis."""
-    flattest = min((2, 1, 0), key=region.shape.__getitem__)
-    square = tuple(1 if axis == flattest else min(side, n) for axis, n in enumerate(region.shape))
-    return readings.finest_detail(scan.data, region, square)
-
-
 def _factors_in_background(scan: Scan, region: np.ndarray) -> np.ndarray | None:
-    """(V,); None if the region has no noise, as when it was painted in."""
-    detail = _detail_in(scan, region, 2)
-    rows = detail.fine.reshape(-1, len(scan.levels))
+    """(V,) from squares within the slices; None if the region was painted in, and has no noise."""
+    flattest = min((2, 1, 0), key=region.shape.__getitem__)
+    square = tuple(min(1 + (axis != flattest), n) for axis, n in enumerate(region.shape))
+    rows = readings.finest_detail(scan.data, region, square).fine.reshape(-1, len(scan.levels))
     has_noise = len(rows) > 1 and (np.abs(rows) > 1e-6 * np.abs(scan.levels)).mean(0).min() > 0.2
-    return factors.factors_in_background(rows, detail.slices) if has_noise else None
+    return factors.factors_in_background(rows) if has_noise else None
 
 
-def _volume_factors(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+def _volume_factors(scan: Scan, detail: readings.Detail) -> tuple[np.ndarray, np.ndarray]:
     """(V,) each volume's relative σ, and the background, which shows it best."""
     # A background that is a third as bright as the b0 counts as subject, and leaves no room.
     occupied = scan.subject if scan.subject.sum() < 0.9 * scan.usable.sum() else scan.bright
@@ -79,7 +73,6 @@ def _volume_factors(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
                 found = find_background(scan.data, scan.complete, occupied, levels, scan.job)
     if (scales := _factors_in_background(scan, found)) is not None:
         return scales, found
-    detail = _detail_in(scan, scan.subject, 6)
     return factors.factors_in_tissue(detail, scan.bands, scan.levels, scan.scheme), found & False
 
 
@@ -200,7 +193,8 @@ def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
         name := {"auto": "mppca"}.get(options.estimator, options.estimator)
     ) not in sigma.ESTIMATORS:
         raise InputError(f"the noise method is {name!r}. Give auto, {', '.join(sigma.ESTIMATORS)}.")
-    scales, background = _volume_factors(scan)
+    detail = readings.finest_detail(scan.data, scan.subject, box(scan.valid.shape, 4))
+    scales, background = _volume_factors(scan, detail)
     averages = by_volume(options.volume_groups, scan.numbers, "averages")
     if options.volume_groups:
         scales = by_volume(options.volume_groups, scan.numbers, "sigma_scale")
@@ -210,7 +204,8 @@ def describe_noise(scan: Scan, options: NoiseOptions, job: Job) -> Noise:
         steps = _slice_steps(scan, order)
         by_slice = factors.slice_factors(steps, scan.valid.shape)
         evened.enter_context(_divided(scan.data, by_slice[..., None], job))
-        detail = readings.finest_detail(scan.data, scan.subject, box(scan.valid.shape, 4))
+        in_patches = np.broadcast_to(by_slice, scan.valid.shape).take(detail.voxels).mean(1)
+        detail = replace(detail, fine=detail.fine / scales / in_patches[:, None, None])
         shell = _repeats(scan, max((band.volumes for band in scan.bands), key=len))
         read = *measure_correlation(scan.data, scan.bright, order, job), detail, shell
         evidence = sigma.Evidence(

@@ -6,8 +6,6 @@ changes it from slice to slice. Both are judged by one test, ``believed_steps``.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -72,23 +70,13 @@ def robust_size(values: np.ndarray) -> np.ndarray:
     return sizes.mean(0)
 
 
-def _in_most_slices(size_of: Callable, rows: np.ndarray, slices: np.ndarray) -> np.ndarray:
-    """(V,) each column's size, as in the median slice. Interference hits only some of them."""
-    parts = (rows[slices == each] for each in np.unique(slices))
-    sizes = np.array([size_of(part) for part in parts if len(part) >= _FEWEST_PAIRS]).clip(1e-150)
-    if len(sizes) < 3:
-        return size_of(rows)
-    typical = np.median(sizes, 1, keepdims=True)
-    return np.median(sizes / typical, 0) * np.median(typical)
-
-
-def factors_in_background(rows: np.ndarray, slices: np.ndarray) -> np.ndarray:
+def factors_in_background(rows: np.ndarray) -> np.ndarray:
     """(V,) each volume's relative σ, from the background's finest detail (samples, V)."""
     error = ((np.pi / 2 - 1) / (len(rows) / 2)) ** 0.5  # the patches overlap
-    return relative(_grouped(np.log(_in_most_slices(robust_size, rows, slices)), error))
+    return relative(_grouped(np.log(robust_size(rows)), error))
 
 
-def _own_noise(rows: np.ndarray, slices: np.ndarray) -> np.ndarray:
+def _own_noise(rows: np.ndarray) -> np.ndarray:
     """(V,) what the other volumes cannot explain of each one's finest detail."""
     readings, parts = np.empty(rows.shape[1]), -(-rows.shape[1] // _FITTED_TOGETHER)
     for part in range(parts):
@@ -97,7 +85,7 @@ def _own_noise(rows: np.ndarray, slices: np.ndarray) -> np.ndarray:
             residual = unexplained(rows[:, part::parts], trust)
             spread = robust_spread(residual).clip(1e-150)
             trust = 1 / (1 + (residual / spread).clip(-1e9, 1e9).var(1, keepdims=True) ** 2)
-        own = left = _in_most_slices(robust_spread, residual, slices).clip(1e-150) ** 2
+        own = left = spread**2
         shares = np.linalg.lstsq(rows[:, part::parts], residual, rcond=None)[0].T ** 2
         for _ in range(3):  # a fit also brings in the others' noise, which hides a quiet volume
             own = own * left / (shares @ own + 1e-300)
@@ -141,10 +129,7 @@ def quieter_b0s(detail: Detail, logs: np.ndarray, b0s: np.ndarray) -> np.ndarray
     enough = _ROWS_PER_VOLUME * min(len(logs), _FITTED_TOGETHER) // detail.fine.shape[1] + 1
     flattest = np.argsort(roughness, kind="stable")[: max(int(_FLATTEST * len(roughness)), enough)]
     rows = detail.fine[flattest].reshape(-1, len(logs))
-    noise = (
-        np.log(np.minimum(_own_noise(rows, np.zeros(len(rows))), robust_spread(rows)).clip(1e-150))
-        - logs
-    )
+    noise = np.log(np.minimum(_own_noise(rows), robust_spread(rows)).clip(1e-150)) - logs
     steps, error = noise[b0s] - np.median(noise[others]), len(rows) ** -0.5
     return believed_steps(_grouped(steps, error).clip(max=0), error, _USUAL_IN_TISSUE)
 
@@ -160,7 +145,7 @@ def factors_in_tissue(
     if len(rows) < _ROWS_PER_VOLUME * min(count, _FITTED_TOGETHER):
         return np.ones(count)
     if len(volumes) >= 2 * _FEWEST_IN_TISSUE:
-        readings = _own_noise(rows, detail.slices)
+        readings = _own_noise(rows)
         for band in judged:
             logs[band] = _steps_within(np.log(readings[band]))
         logs += _steps_between_bands(np.log(readings) - logs, judged, levels / readings)

@@ -22,7 +22,6 @@ FAINTEST_SHARES = 0.05, 0.03
 _SCORE = 1.5  # standard errors of sampling that make one doubt
 _LEAST_DOUBT = 0.03  # of a reading: N is not quite the same all over an image
 _PURE_NOISE = 0.7  # of the background, the darker part. The rest may hold fat or ghosts
-_MOST_LOPSIDED = 20  # a shape so far above the level is no noise, as after a clamp from below
 _PER_SKEW = 4.0  # eight channels correlated by 0.1 have 9% more skew, and a shape 37% too high
 _BOUND_DOUBT = 0.07  # channels: what the scatter of the σ map takes off the darkest voxels
 # Set on seeds 0 to 239 of benchmarks/situations.py. The tissue's reading doubts this share of the
@@ -96,7 +95,6 @@ def read_background(
     local = belief(uneven, *EVEN)
     level = float(np.clip(np.median(powers) ** local * overall ** (1 - local), 1, shape))
     doubt = np.hypot(level * (excess + uneven), _LEAST_DOUBT) + max(by_shape - level, 0) / 2
-    doubt += (shape - level) / _MOST_LOPSIDED
     return [
         Reading(by_shape, float(np.linalg.norm(doubts)) / trust, 0.5),
         Reading(level, doubt / trust, 0),

@@ -57,7 +57,6 @@ class Detail:
     fine: (patches, frequencies, V) the coefficients of those cosines.
     coarse: (patches, V) the mean square of the others, which says how flat a patch is.
     basis: (frequencies, n) the cosines.
-    slices: (patches × frequencies,) where each coefficient lies along the image's shortest axis.
     """
 
     size: Size
@@ -65,7 +64,6 @@ class Detail:
     fine: np.ndarray
     coarse: np.ndarray
     basis: np.ndarray
-    slices: np.ndarray
 
     def noise_variances(self, correlation: np.ndarray) -> np.ndarray:
         """(frequencies,) what unit noise with this correlation puts into each cosine."""
@@ -83,9 +81,7 @@ def finest_detail(series: np.ndarray, region: np.ndarray, size: Size) -> Detail:
     voxels = patches.voxels(corners[::every])
     spectra = basis @ gather(series, voxels)[0]
     coarse = (spectra[:, ~is_fine] ** 2).sum(1) / len(frequency)
-    places = np.unravel_index(voxels[:, 0], region.shape)
-    slices = places[min((2, 1, 0), key=region.shape.__getitem__)].repeat(is_fine.sum())
-    return Detail(size, voxels, spectra[:, is_fine], coarse, basis[is_fine], slices)
+    return Detail(size, voxels, spectra[:, is_fine], coarse, basis[is_fine])
 
 
 class Repeats:

@@ -131,9 +131,9 @@ def _median_variance(rows: np.ndarray) -> float:
 
 def read_patches(evidence: Evidence) -> Reading:
     """Anatomy raises this where it leaves few components free, or shows across the slices."""
-    crowding = 0.7 * max(evidence.crowding - 0.5, 0) * (_TENSOR / len(evidence.order)) ** 0.4
+    crowding = evidence.crowding**4 / 2 * (_TENSOR / len(evidence.order)) ** 0.4
     across = min(evidence.anatomy, 0.45)  # anatomy alone has a correlation of about a half
-    return Reading(0, 0.002 + crowding + 0.3 * across / (1 - 2 * across), 1)
+    return Reading(0, 0.001 + crowding + 0.3 * across / (1 - 2 * across), 1)
 
 
 def read_detail(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
@@ -150,7 +150,7 @@ def read_shell(shell: Repeats, sigma: np.ndarray, coils: float, anatomy: float) 
     """In isotropic voxels the directions of a shell are repeats, unless the head has moved."""
     rows = shell.lowest(shell.nearby_spreads, sigma, _QUIETEST)
     ratio = _median_variance(rows) / np.median(variance_at_mean(rows.mean(1), coils))
-    return Reading(np.log(ratio + 1e-18) / 2, 0.4 + 0.4 * anatomy, 0.08)
+    return Reading(np.log(ratio + 1e-18) / 2, 0.4 + 0.4 * anatomy, 0.08, tails=(2, 30))
 
 
 def read_air(evidence: Evidence, typical: float, coils: float) -> Reading:
@@ -159,7 +159,7 @@ def read_air(evidence: Evidence, typical: float, coils: float) -> Reading:
     ratio = np.sqrt(_median_variance(evidence.air) / magnitude_variance(0, coils)) / typical
     too_low = 0.025 + 0.55 * evidence.air_level[1] + 0.1 * (1 - 1 / max(coils, 1))
     too_low += 0.3 * (1 - evidence.air_trust)  # a small one cannot show that it is even
-    return Reading(np.log(ratio + 1e-9), 0.08, too_low, tails=(6, 4))
+    return Reading(np.log(ratio + 1e-9), 0.08, too_low, tails=(6, 3))
 
 
 def weigh(readings: list[Reading]) -> tuple[float, float]:
@@ -204,13 +204,15 @@ def from_patches(evidence: Evidence, coils: float, final: bool = True) -> Estima
         values = local.refine(spreads, values, coils, background)
     sigma = local.to_map(values)
     typical = np.median(sigma[evidence.scan.subject])
-    lowered, doubt = weigh(_readings(evidence, sigma, typical, coils))
+    lowered, doubt = weigh(readings := _readings(evidence, sigma, typical, coils))
     share = np.float32(np.exp(lowered - _CAUTION * doubt**2 / (doubt + 0.1)))
     sigma = share * typical * (sigma / typical) ** share**0.5  # the shape holds anatomy too
     if coils and final and evidence.has_air:
         sigma = _up_to_the_air(evidence, sigma, coils)
     unseen = 0.25 * evidence.crowding * (1 + 5 * (_TENSOR / len(evidence.order)) ** 2)
-    return Estimate(sigma, float(share), 2 * doubt + unseen)
+    in_tissue = readings[: len(readings) - evidence.has_air]
+    outvoted = max(lowered - r.value - r.too_low for r in in_tissue)
+    return Estimate(sigma, float(share), float(2 * max(doubt, outvoted) + unseen))
 
 
 def from_background(evidence: Evidence, coils: float) -> Estimate:

@@ -1,4 +1,4 @@
-"""Samples that were set to zero one by one: magnitudes below a threshold, or negative real values.
+"""Samples that were cut off one by one: magnitudes below a threshold, or negative real values.
 
 Both tests take a sample (voxels, volumes) of the voxels that hold data.
 """
@@ -13,6 +13,7 @@ from dmrinoise.compute.samples import robust_spread, unexplained
 from dmrinoise.compute.smoothing import blur
 
 _ZEROED_SHARE = 0.002  # of the samples; fewer change no result
+_TOO_COMMON = 10  # times the count of the next value; the counts of rounded noise rise from zero
 # A voxel is dark if its mean is below the first, and its spread above the second, times the noise
 # in tissue. Quieter ones are a background that the scanner faded, or the ringing of a mask.
 _DARK, _NOISY = 1.5, 0.25
@@ -23,36 +24,44 @@ _FEWEST_DARK = 200  # samples
 _FITTED_TOGETHER = 32  # volumes
 
 
-def zeroed_below(rows: np.ndarray) -> float:
-    """The threshold below which the scanner set magnitudes to zero; 0 if it did not.
+def cut_below(rows: np.ndarray) -> tuple[float, float] | None:
+    """The threshold below which the scanner replaced magnitudes, and the value that it gave them.
 
-    It shows as a gap between zero and the next value, with many samples on both sides.
+    That is zero, with a gap up to the next value; or the threshold, which is then far too common.
     """
-    values = np.unique(rows)
-    if len(values) < 3 or values[0] != 0 or 2 * values[1] < 3 * (values[2] - values[1]):
-        return 0.0
-    threshold, has_zero = float(values[1]), (rows == 0).any(1)
-    zeros, just_above = np.mean(rows == 0), (rows > 0) & (rows < 1.5 * threshold)
+    values, counts = np.unique(rows, return_counts=True)
+    if len(values) < 3 or values[0] < 0:
+        return None
+    is_zeroed = values[0] == 0 and 2 * values[1] >= 3 * (values[2] - values[1])
+    is_raised = values[0] > 0 and counts[0] > _TOO_COMMON * counts[1]
+    threshold, is_cut = float(values[int(is_zeroed)]), rows == values[0]
+    just_above = ~is_cut & (rows < 1.5 * threshold)
+    if not (is_zeroed or is_raised) or is_cut.mean() <= _ZEROED_SHARE:
+        return None
     # A slice that was lost has zeros too, but in voxels that are otherwise bright.
-    is_cut = just_above.mean() > zeros / 4 and just_above[has_zero].any(1).mean() > 0.5
+    in_noise = (
+        just_above.mean() > is_cut.mean() / 4 and just_above[is_cut.any(1)].any(1).mean() > 0.5
+    )
     is_low = threshold < np.quantile(rows, 0.9) / 2
-    return threshold if zeros > _ZEROED_SHARE and is_cut and is_low else 0.0
+    return (threshold, float(values[0])) if in_noise and is_low else None
 
 
-def fill_zeroed(series: np.ndarray, threshold: float, volumes: np.ndarray, job: Job) -> None:
-    """Give the zeros in voxels that hold data the mean of what the threshold took away.
+def fill_below(
+    series: np.ndarray, threshold: float, value: float, volumes: np.ndarray, job: Job
+) -> None:
+    """Give those samples, in voxels that hold data, the mean of what the threshold took away.
 
     The density of a magnitude rises in a straight line from zero, so that is two thirds of it.
     """
 
     def fill(plane: np.ndarray) -> None:
-        zeroed = (plane == 0) & volumes
-        plane[zeroed & (plane[..., volumes] > 0).any(-1, keepdims=True)] = 2 / 3 * threshold
+        is_cut = (plane == value) & volumes
+        plane[is_cut & (plane[..., volumes] > value).any(-1, keepdims=True)] = 2 / 3 * threshold
 
     job.map(fill, series)
     job.warn(
-        f"Every sample below {threshold:.4g} was set to zero, probably by the scanner. Where the "
-        "voxel holds other data, those count as missing and were estimated."
+        f"Every sample below {threshold:.4g} was set to {'that' if value else 'zero'}, probably by "
+        "the scanner. Where the voxel holds other data, those count as missing and were estimated."
     )
 
 

@@ -10,6 +10,7 @@ from dmrinoise.compute.job import Job
 from dmrinoise.dmri.grid import AcquiredGrid
 from dmrinoise.dmri.scan import Dropout, Scan
 from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.prepare.interference import Bursts
 from dmrinoise.prepare.regridding import Regridding, keep_positive
 from dmrinoise.prepare.workspace import Workspace
 
@@ -28,15 +29,16 @@ class Measurements:
         self.grid = grid = grid or AcquiredGrid.as_stored(series.shape[:3])
         self._stored = stored = Workspace(series, scheme, job)
         self.measured = stored.measured
-        if not grid.is_filled:
-            self.scan = stored.scan
-            return
+        self.scan = self._sampled(job) if grid.is_filled else stored.scan
+        self._bursts: Bursts | None = Bursts(self.scan, grid.slice_axis)
+
+    def _sampled(self, job: Job) -> Scan:
+        stored, grid = self._stored, self.grid
         self._regridding = Regridding(stored.valid, grid.working, job)
         data = keep_positive(self._regridding.sample(stored.data), stored.data)
-        valid = self._regridding.valid
-        self._before = data.copy()
+        self._before, valid = data.copy(), self._regridding.valid
         complete = valid & grid.take(stored.complete)
-        self.scan = Scan(data, valid, complete, stored.scheme, stored.numbers, job=job)
+        return Scan(data, valid, complete, stored.scheme, stored.numbers, job=job)
 
     @property
     def dropouts(self) -> tuple[Dropout, ...]:
@@ -46,10 +48,13 @@ class Measurements:
 
     def accept(self, done: np.ndarray, sigma: np.ndarray, scales: np.ndarray, least: float) -> None:
         """Take the scan's values in the ``done`` voxels as a result. See ``write_back``."""
+        self._bursts = None
         if self.grid.is_filled:
             forms = self._stored.data, self._before, self.scan.data
             self._regridding.write_back(*forms, done, sigma=sigma, scales=scales, least=least)
 
     def restore(self) -> None:
         """Put back into the series what was set aside. The scan is unusable afterwards."""
+        if self._bursts:
+            self._bursts.undo()
         self._stored.restore()

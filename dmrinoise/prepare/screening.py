@@ -95,11 +95,11 @@ class Screening:
         return None
 
     def mend_cut_values(self, series: np.ndarray, volumes: np.ndarray, job: Job) -> None:
-        """Estimate, in place, the samples of these volumes that were set to zero one by one."""
+        """Estimate, in place, the samples of these volumes that were cut off one by one."""
         live = (self._all_rows[:, volumes] > 0).any(1)
         rows, beside = (each[live][:, volumes] for each in (self._all_rows, self._beside))
-        if threshold := cut_values.zeroed_below(self._rows[:, volumes]):
-            cut_values.fill_zeroed(series, threshold, volumes, job)
+        if cut := cut_values.cut_below(self._rows[:, volumes]):
+            cut_values.fill_below(series, *cut, volumes, job)
         elif sigma := cut_values.sigma_if_cut(rows, beside):
             cut_values.fill_cut(series, sigma, volumes, job)
 
