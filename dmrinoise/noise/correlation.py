@@ -56,7 +56,7 @@ def measure_correlation(
     correlation = WHITE
     for _ in range(3):  # the rank depends on the correlation, and the correlation on the rank
         inflation = mean_inflation(correlation, patches.size)
-        rank, _ = split_spectrum(
+        rank, *_ = split_spectrum(
             values,
             len(order[:_MOST_VOLUMES]),
             present.sum(1),

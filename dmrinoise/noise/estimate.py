@@ -117,7 +117,7 @@ def _count_coils(evidence: sigma.Evidence, among: np.ndarray) -> Coils:
             rows = map(faint.lowest, figures, (found, found), floor.FAINTEST_SHARES)
             faintest, darkest = (r - r.mean(1, keepdims=True) * (1 - 1 / root) for r in rows)
             tiny = (_FEWEST_VOXELS / len(faintest)) ** 2
-            tissue = floor.read_tissue(faintest, darkest, excess + tiny, evidence.crowding)
+            tissue = floor.read_tissue(faintest, darkest, excess + tiny, evidence.crowding[0])
         if len(voxels):
             carried = carry(found[coarse])[tuple(map(np.floor_divide, place, steps))]
             overall = np.mean(air**2) / 2 / np.median(found[scan.subject]) ** 2

@@ -22,6 +22,7 @@ FAINTEST_SHARES = 0.05, 0.03
 _SCORE = 1.5  # standard errors of sampling that make one doubt
 _LEAST_DOUBT = 0.03  # of a reading: N is not quite the same all over an image
 _PURE_NOISE = 0.7  # of the background, the darker part. The rest may hold fat or ghosts
+_BY_RESAMPLING = 0.25  # of the shape: what a spline adds to it, with no more skew
 _PER_SKEW = 4.0  # eight channels correlated by 0.1 have 9% more skew, and a shape 37% too high
 _BOUND_DOUBT = 0.07  # channels: what the scatter of the σ map takes off the darkest voxels
 # Set on seeds 0 to 239 of benchmarks/situations.py. The tissue's reading doubts this share of the
@@ -91,12 +92,17 @@ def read_background(
     shape = 1 + (shape - 1) * float(belief(shape - 1, _BOUND_DOUBT, 2 * _BOUND_DOUBT))
     skew, error = lopsidedness(darker, shape)
     by_shape = max(shape / (1 + _PER_SKEW * max(abs(skew - 1) - error, 0)), 1)
-    doubts = min(_PER_SKEW * shape * error, shape - 1), (shape - by_shape) / 2, _LEAST_DOUBT * shape
     local = belief(uneven, *EVEN)
     level = float(np.clip(np.median(powers) ** local * overall ** (1 - local), 1, shape))
-    doubt = np.hypot(level * (excess + uneven), _LEAST_DOUBT) + max(by_shape - level, 0) / 2
+    doubts = (
+        min(_PER_SKEW * shape * error, shape - 1),
+        (shape - by_shape) / 2,
+        min(shape - level, _BY_RESAMPLING * shape) / 2,
+        _LEAST_DOUBT * shape,
+    )
+    doubt = np.hypot(level * (excess / 4 + uneven), _LEAST_DOUBT) + max(by_shape - level, 0)
     return [
-        Reading(by_shape, float(np.linalg.norm(doubts)) / trust, 0.5),
+        Reading(by_shape, float(np.linalg.norm(doubts)) / trust, 0.3),
         Reading(level, doubt / trust, 0),
     ]
 

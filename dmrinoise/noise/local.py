@@ -98,7 +98,7 @@ class _GroupFit:
     variance: np.ndarray  # (B,) of the noise
     rows: np.ndarray  # (B, voxels) share of each voxel's noise that is left in the residual
     columns: np.ndarray  # (B, volumes) the same for each volume
-    crowding: np.ndarray  # (B,) the signal's share of the components; one is always left
+    crowding: np.ndarray  # (B, 2) the signal's share of the components, and the shortfall
 
 
 @dataclass
@@ -108,7 +108,7 @@ class Spreads:
     spread: np.ndarray  # (P,) standard deviation of the magnitudes about the low-rank fit
     freedom: np.ndarray  # (P,) degrees of freedom behind it
     levels: np.ndarray  # (P, bins) share of the residual by spread / fitted level
-    crowding: np.ndarray  # (P,) as in ``_GroupFit``
+    crowding: np.ndarray  # (P, 2) as in ``_GroupFit``
 
     def variance_factor(self, sigma: np.ndarray, coils: float) -> np.ndarray:
         """The mean ξ of each patch's residual, if its noise level were ``sigma``."""
@@ -213,7 +213,7 @@ class LocalNoise:
     def _fit_group(self, blocks: np.ndarray, present: np.ndarray) -> _GroupFit:
         values, axes = principal_axes(blocks)
         count = present.sum(1)
-        rank, variance = split_spectrum(
+        rank, variance, shortfall = split_spectrum(
             values,
             blocks.shape[2],
             count,
@@ -228,7 +228,10 @@ class LocalNoise:
         rows = (
             ((1 - 1 / count[:, None] - leverage) * present[:, ::_EVERY]).clip(0).astype(np.float32)
         )
-        columns, crowding = 1 - (axes**2).sum(1), rank / max(blocks.shape[2] - 1, 1)
+        columns, crowding = (
+            1 - (axes**2).sum(1),
+            np.c_[rank / max(blocks.shape[2] - 1, 1), shortfall],
+        )
         return _GroupFit(scores @ axes, variance, rows, columns.clip(1e-6), crowding)
 
     def fit(self, spreads: Spreads, coils: float, background: np.ndarray) -> np.ndarray:

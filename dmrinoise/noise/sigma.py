@@ -83,11 +83,13 @@ class Evidence:
         return local, local.measure()
 
     @cached_property
-    def crowding(self) -> float:
-        """The share of a patch's components that hold signal, in the subject."""
+    def crowding(self) -> np.ndarray:
+        """In the subject: the share of a patch's components that hold signal, and by how much its
+        weakest falls short of noise."""
         local, spreads = self.patches
-        inside = local.share_of(self.scan.subject) ** 8 + 1e-9
-        return float(np.average(spreads.crowding, weights=inside))
+        inside = local.share_of(self.scan.subject)
+        filled, shortfall = spreads.crowding[inside >= 0.9 * inside.max()].T
+        return np.array([filled.mean(), np.median(shortfall)])
 
     @cached_property
     def weakest_detail(self) -> np.ndarray:
@@ -116,12 +118,12 @@ class Evidence:
 
     @cached_property
     def air_level(self) -> tuple[float, float]:
-        """Their mean where the background is darkest, and how uneven it is, from 0 to 1."""
+        """Their mean where the background is dark, and how uneven it is, from 0 to 1."""
         levels = local_mean(self.scan.brightness, self.background, _AIR_BLUR)[self.background]
-        low, high = np.quantile(levels, [0.1, 0.9])
+        low, high = np.quantile(levels, [0.2, 0.65])  # above lie ghosts, fat and a moving head
         if low <= 0:  # real values have no level
             return 0.0, 0.5
-        return float(low * self.air.mean() / levels.mean()), min(float(np.log(high / low)), 1)
+        return float(low * self.air.mean() / levels.mean()), min(2 * np.log(high / low), 1)
 
 
 def _median_variance(rows: np.ndarray) -> float:
@@ -130,10 +132,13 @@ def _median_variance(rows: np.ndarray) -> float:
 
 
 def read_patches(evidence: Evidence) -> Reading:
-    """Anatomy raises this where it leaves few components free, or shows across the slices."""
-    crowding = evidence.crowding**4 / 2 * (_TENSOR / len(evidence.order)) ** 0.4
+    """Anatomy raises this where it leaves few components free, where motion spills it into all of
+    them so that the spectrum keeps falling, and where it shows across the slices."""
+    filled, shortfall = evidence.crowding
+    crowded = filled**4 / 2 * (_TENSOR / len(evidence.order)) ** 0.4
+    spilled = 0.6 * belief(shortfall, 0.08, 0.24) * belief(filled, 0.25, 0.4)
     across = min(evidence.anatomy, 0.45)  # anatomy alone has a correlation of about a half
-    return Reading(0, 0.001 + crowding + 0.3 * across / (1 - 2 * across), 1)
+    return Reading(0, 0.001 + crowded + spilled + 0.3 * across / (1 - 2 * across), 1)
 
 
 def read_detail(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
@@ -146,18 +151,24 @@ def read_detail(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: fl
     return Reading(np.log(ratio + 1e-9), 0.18 + 0.4 * anatomy, 0.14)
 
 
-def read_shell(shell: Repeats, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
-    """In isotropic voxels the directions of a shell are repeats, unless the head has moved."""
+def read_shell(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
+    """In isotropic voxels the directions of a shell are repeats, unless the head has moved.
+
+    Fluid on a floor that was not found reads too low, and a long series can afford to doubt it.
+    """
+    shell = evidence.shell
+    assert shell
     rows = shell.lowest(shell.nearby_spreads, sigma, _QUIETEST)
     ratio = _median_variance(rows) / np.median(variance_at_mean(rows.mean(1), coils))
-    return Reading(np.log(ratio + 1e-18) / 2, 0.4 + 0.4 * anatomy, 0.08, tails=(2, 30))
+    too_low = 0.006 * max(len(evidence.order), 14)
+    return Reading(np.log(ratio + 1e-18) / 2, 0.4 + 0.4 * anatomy, too_low, tails=(2, 30))
 
 
 def read_air(evidence: Evidence, typical: float, coils: float) -> Reading:
     """The background's spread has no anatomy. But a scanner that leaves it uneven has dimmed it,
     and several channels may be correlated, which makes signal noisier than air."""
     ratio = np.sqrt(_median_variance(evidence.air) / magnitude_variance(0, coils)) / typical
-    too_low = 0.025 + 0.55 * evidence.air_level[1] + 0.1 * (1 - 1 / max(coils, 1))
+    too_low = 0.025 + 0.45 * evidence.air_level[1] + 0.1 * (1 - 1 / max(coils, 1))
     too_low += 0.3 * (1 - evidence.air_trust)  # a small one cannot show that it is even
     return Reading(np.log(ratio + 1e-9), 0.08, too_low, tails=(6, 3))
 
@@ -179,7 +190,7 @@ def _readings(evidence: Evidence, sigma: np.ndarray, typical: float, coils: floa
     if len(evidence.detail.voxels) >= _FEWEST_PATCHES and evidence.detail.fine.size:
         readings.append(read_detail(evidence, sigma, coils, patches.too_high))
     if evidence.shell:
-        readings.append(read_shell(evidence.shell, sigma, coils, patches.too_high))
+        readings.append(read_shell(evidence, sigma, coils, patches.too_high))
     if evidence.has_air:
         readings.append(read_air(evidence, typical, coils))
     return readings
@@ -209,9 +220,9 @@ def from_patches(evidence: Evidence, coils: float, final: bool = True) -> Estima
     sigma = share * typical * (sigma / typical) ** share**0.5  # the shape holds anatomy too
     if coils and final and evidence.has_air:
         sigma = _up_to_the_air(evidence, sigma, coils)
-    unseen = 0.25 * evidence.crowding * (1 + 5 * (_TENSOR / len(evidence.order)) ** 2)
+    unseen = 0.25 * evidence.crowding[0] * (1 + 5 * (_TENSOR / len(evidence.order)) ** 2)
     in_tissue = readings[: len(readings) - evidence.has_air]
-    outvoted = max(lowered - r.value - r.too_low for r in in_tissue)
+    outvoted = lowered - min(reading.value for reading in in_tissue) - 0.1
     return Estimate(sigma, float(share), float(2 * max(doubt, outvoted) + unseen))
 
 

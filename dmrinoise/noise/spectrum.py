@@ -14,6 +14,12 @@ _RATIOS, _POINTS = 65, 1024
 _TOO_FEW_ROWS = 2  # left for the noise, to set one more component aside as signal
 
 
+def _smallest_of_noise(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The median of the smallest eigenvalue that unit noise gives (Tracy and Widom's law)."""
+    tall, wide = np.sqrt(rows - 0.5), np.sqrt(columns - 0.5)
+    return (tall - wide) ** 2 + 1.27 * (tall - wide) * np.cbrt(1 / wide - 1 / tall)
+
+
 def _noise_edge(columns: np.ndarray, rows: np.ndarray, independent: float) -> np.ndarray:
     """The largest eigenvalue that unit noise gives (Marchenko and Pastur)."""
     return (np.sqrt(rows) + np.sqrt(columns / independent)) ** 2
@@ -57,8 +63,10 @@ def split_spectrum(
     independent: float,
     inflation: float,
     rule: str,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The signal's rank and the noise's variance, from centred patches' descending eigenvalues.
+
+    Third comes how far the smallest eigenvalue falls short of that noise's, as a logarithm.
 
     The rank is the first at which the next eigenvalue is no more than the rest would give as
     noise. The smallest eigenvalue has no part in that, so a dependent volume does no harm.
@@ -80,4 +88,7 @@ def split_spectrum(
     variance = by_rank(values.astype(np.float64), columns_left, rows, independent)
     is_noise = values <= variance * _noise_edge(columns_left, rows, independent)
     chosen = np.argmax(is_noise | last, axis=1)
-    return chosen, variance[np.arange(len(values)), chosen]
+    found, rows = (each[np.arange(len(values)), chosen] for each in (variance, rows))
+    left = columns_left[chosen] / independent
+    ratio = (found * _smallest_of_noise(left, rows)).clip(1e-30) / values[:, -1].clip(1e-30)
+    return chosen, found, np.log(ratio).clip(-1, 1) * (rows > 2 * left)

@@ -19,11 +19,12 @@ def test_rank_and_variance_of_a_known_matrix(estimator, rows, columns):
     signal = rng.normal(size=(200, rows, 3)) @ rng.normal(size=(200, 3, columns))
     blocks = 5 * signal + rng.normal(0, 2, signal.shape)
     values = np.linalg.svd(blocks - blocks.mean(1, keepdims=True), compute_uv=False) ** 2
-    rank, variance = split_spectrum(
+    rank, variance, shortfall = split_spectrum(
         values, columns, np.full(200, rows), independent=1, inflation=1, rule=estimator
     )
     assert np.median(rank) == 3
     assert variance.mean() == pytest.approx(4, rel=0.03)
+    assert abs(np.median(shortfall)) < 0.03
 
 
 @pytest.mark.parametrize("coils", [0, 1, 4])
