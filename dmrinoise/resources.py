@@ -211,7 +211,7 @@ def share_out(
     side. A lone process looks to its memory itself.
     """
     cpus, room = threads or available_cpus(environment, root), _room_to_share(environment, root)
-    wanted = max(min(jobs or cpus, len(needs)), 1)
+    wanted = max(min(jobs or cpus, cpus, len(needs)), 1)
     largest = sorted(needs, key=lambda need: need(1), reverse=True)[:wanted]
 
     def total(count: int, each: int) -> int:

@@ -137,7 +137,7 @@ def test_a_connectome_scan_fits_eight_gigabytes_on_eight_threads():
         ([1] * 20, None, 8, 100, (8, 1, False)),
         ([1] * 3, None, 8, 100, (3, 2, False)),
         ([1] * 20, 2, 8, 100, (2, 4, False)),
-        ([1] * 20, 2, 1, 100, (2, 1, False)),
+        ([1] * 20, 8, 2, 100, (2, 1, False)),
         ([1] * 20, None, 8, 4, (3, 2, True)),
         ([1] * 20, 2, 32, 3, (2, 3, False)),
         ([1] * 20 + [3], 8, 8, 4, (1, 8, True)),
