@@ -27,8 +27,8 @@ def spare_the_garbage_collector() -> None:
     atexit.register(gc.freeze)
 
 
-def main() -> None:
-    """Run ``dmrinoise`` as a process of its own."""
+def prepare_process() -> None:
+    """Call this before any numerical package is loaded."""
     from dmrinoise.cli import signals
 
     signals.install()
@@ -39,6 +39,11 @@ def main() -> None:
     sys.modules.setdefault("pydicom", None)  # type: ignore[arg-type]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a locale may have no σ
         sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def main() -> None:
+    """Run ``dmrinoise`` as a process of its own."""
+    prepare_process()
 
     from dmrinoise.cli.group import program
 
