@@ -46,6 +46,10 @@ class Floor:
             return "high"
         return "low" if coils > _FLOORS_ALIKE * self.most else None
 
+    def limit(self, pooled: float) -> float:
+        """The count that this scan is given: too high a floor would destroy its faint signal."""
+        return self.coils if self.against(pooled) == "low" else min(pooled, self.most)
+
 
 def pooled_coils(floors: Sequence[Floor]) -> float:
     """The count with the least total distance from the scans' ranges.
@@ -102,7 +106,9 @@ class GroupComparison:
             f"{median(values):.1f} in {group} (n = {len(values)})"
             for group, values in self.snrs.items()
         )
-        if self.p is None:
+        if len(self.snrs) == 1:
+            finding = "This protocol holds one group only, so it cannot tell group from site"
+        elif self.p is None:
             finding = f"A test of the SNR takes two groups of {_FEWEST_IN_A_GROUP} subjects or more"
         else:
             verdict = "differ in SNR" if self.differ else "show no clear difference in SNR"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from pathlib import Path
 
 from dmrinoise import __version__
@@ -14,10 +15,11 @@ from dmrinoise.io.reading import FileError, read_text
 from dmrinoise.io.sidecar import read_json, to_json
 from dmrinoise.io.study_page import study_page
 from dmrinoise.io.summary import COLUMNS, ScanSummary, summarise_records
+from dmrinoise.io.thumbnails import thumbnail_of
 from dmrinoise.io.tsv import to_tsv
 
 TABLE, INDEX = "study.tsv", "index.html"
-_IGNORED = ".bidsignore"
+IGNORED = ".bidsignore"
 # BIDS has no rule yet for a derived series' gradient tables, nor for tensors.
 _NOT_IN_BIDS = (TABLE, NOISE_TABLE, "*.html", "*.bval", "*.bvec", "*_tensor.*", "*_tensor_*")
 
@@ -46,7 +48,7 @@ def describe(results: Path, outputs: Outputs) -> None:
     for name, text in (
         (DESCRIPTION, to_json(description)),
         ("dwi.json", to_json({"SkullStripped": False})),  # required; a scan's own value overrides
-        (_IGNORED, "\n".join(_NOT_IN_BIDS) + "\n"),
+        (IGNORED, "\n".join(_NOT_IN_BIDS) + "\n"),
     ):
         if not (results / name).exists():
             outputs.write_text(results / name, text)
@@ -71,9 +73,9 @@ def name_sources(sidecar: Path, sources: list[Path], links: StudyLinks, outputs:
 
 def hide_noise_table(results: Path, outputs: Outputs) -> None:
     """Folders of earlier versions lack the line that keeps ``noise.tsv`` from BIDS's validator."""
-    lines = read_text(results / _IGNORED, 1, "a list of patterns").splitlines()
+    lines = read_text(results / IGNORED, 1, "a list of patterns").splitlines()
     if NOISE_TABLE not in lines:
-        outputs.write_text(results / _IGNORED, "\n".join([*lines, NOISE_TABLE]) + "\n")
+        outputs.write_text(results / IGNORED, "\n".join([*lines, NOISE_TABLE]) + "\n")
         outputs.commit()
 
 
@@ -84,6 +86,7 @@ def summarise(study: Path, results: Path, outputs: Outputs, *, index: bool) -> l
     again after writing and repeats until they stand still: the last to write has seen them all.
     """
     written, scans = None, []
+    picture_of = partial(thumbnail_of, study, results, outputs=outputs)
     while (records := Ledger(results).records()) != written:
         written = records
         present = [
@@ -97,6 +100,6 @@ def summarise(study: Path, results: Path, outputs: Outputs, *, index: bool) -> l
         outputs.write_text(results / TABLE, to_tsv(COLUMNS, (s.cells.values() for s in scans)))
         outputs.commit()
         if index or any(record.report for record in present):
-            outputs.write_text(results / INDEX, study_page(study, scans))
+            outputs.write_text(results / INDEX, study_page(study, scans, picture_of))
             outputs.commit()
     return scans

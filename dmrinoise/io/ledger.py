@@ -40,8 +40,13 @@ class Record:
     guard: str | None = None
     protocol: str | None = None  # its name
     acquisition: str = ""  # and its description
-    pooled_coils: float | None = None  # the count that --pool-noise gave it
+    pooled_coils: float | None = None  # its protocol's count under --pool-noise
     own_noise: dict[str, Any] = field(default_factory=dict)  # as read without that count
+    traits: dict[str, Any] = field(default_factory=dict)  # of its protocol
+    joined: list[str] = field(default_factory=list)  # the runs that it was denoised with
+    apart: str = ""  # why --join-runs gave it none
+    imaginary: str | None = None  # given this, ``scan`` is the real part
+    shown: int | None = None  # the volume for its thumbnail
 
     @property
     def status(self) -> str:
@@ -73,12 +78,16 @@ def confirm(record: Record, inputs: list[Path]) -> Record | None:
 
 
 class Ledger:
-    def __init__(self, results: Path) -> None:
+    """With ``one_per_scan``, a method's result takes the place of another's, as its record does."""
+
+    def __init__(self, results: Path, *, one_per_scan: bool = False) -> None:
         self._results, self._folder = results, results / FOLDER
+        self._one_per_scan = one_per_scan
 
     def _path(self, scan: str, method: str) -> Path:
         # In many folders, since each write lists its own to clear up after killed runs.
-        key = hashlib.sha256(os.fsencode(f"{method} {scan}")).hexdigest()
+        name = scan if self._one_per_scan else f"{method} {scan}"
+        key = hashlib.sha256(os.fsencode(name)).hexdigest()
         return self._folder / key[:2] / f"{key[2:24]}.record"
 
     @staticmethod
@@ -88,20 +97,27 @@ class Ledger:
         except (InputError, TypeError):
             return None  # a lost record costs only a rerun
 
-    def success(self, scan: str, method: str) -> Record | None:
-        """The last attempt, if it succeeded and its outputs still stand."""
-        done = self._read(self._path(scan, method))
-        with suppress(OSError):
-            if done and done.status == "done":
-                sizes = {name: (self._results / name).stat().st_size for name in done.outputs}
-                return done if sizes == done.outputs else None
-        return None
+    def last(self, scan: str, method: str) -> Record | None:
+        """The last attempt."""
+        record = self._read(self._path(scan, method))
+        return record if record and record.method == method else None
+
+    def stands(self, record: Record) -> bool:
+        """Whether its outputs are still there."""
+        try:
+            return all((self._results / n).stat().st_size == s for n, s in record.outputs.items())
+        except OSError:
+            return False
 
     def write(self, record: Record, outputs: Outputs) -> None:
         path = self._path(record.scan, record.method)
         outputs.make_folder(path.parent)
         outputs.write_text(path, to_json(asdict(record)))
         outputs.commit()
+
+    def picture_path(self, record: Record) -> Path:
+        """Where its thumbnail is kept."""
+        return self._path(record.scan, record.method).with_suffix(".picture")
 
     def records(self) -> list[Record]:
         found = filter(None, map(self._read, self._folder.glob("*/*.record")))

@@ -11,11 +11,12 @@ from functools import cache, partial
 from pathlib import Path
 
 from dmrinoise.io import names
-from dmrinoise.io.finder import split_entities
-from dmrinoise.io.parts import scan_and_part
+from dmrinoise.io.finder import Finder, split_entities
+from dmrinoise.io.pairing import Part, pair
 from dmrinoise.io.reading import FileError
 
-_NOT_RAW = {"derivatives", "sourcedata"}
+NOT_RAW = {"derivatives", "sourcedata"}
+_KINDS = ("mag", "phase", "real", "imag")
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def _bids_entries(root: Path, folder: Path = Path()) -> Iterator[Entry]:
 
 def _matching_entries(root: Path, pattern: str, results: Path) -> Iterator[Entry]:
     """The images that match. A pattern without a slash is a file name at any depth."""
-    skipped = _NOT_RAW - set(Path(pattern).parts)
+    skipped = NOT_RAW - set(Path(pattern).parts)
     inside = results.resolve().is_relative_to(root.resolve())
     ours = results.resolve().relative_to(root.resolve()) if inside else None
     for path in root.glob(pattern) if "/" in pattern else root.rglob(pattern):
@@ -72,25 +73,43 @@ def _matching_entries(root: Path, pattern: str, results: Path) -> Iterator[Entry
             yield Entry(names.header_and_data(path)[0].relative_to(root))
 
 
-def _pair_parts(root: Path, entries: Collection[Entry]) -> Iterator[Entry]:
+def _without_series(image: Path, lacking: str, namesake: str) -> Entry:
+    cause = f" Its sidecar says that it does not belong to {namesake}." if namesake else ""
+    return Entry(image, problem=f"has no {lacking}.{cause} Put its own beside it.")
+
+
+def _scans_in_folder(folder: Path, images: list[Part]) -> Iterator[Entry]:
     """One entry for a scan: its magnitude with any phase, or else its real and imaginary parts."""
-    scans: dict[tuple, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
+    of_kind = defaultdict(list)
+    for image in images:
+        of_kind[image.kind].append(image)
+    magnitudes, phases, reals, imaginaries = (of_kind.pop(kind, []) for kind in _KINDS)
+
+    def path(part: Part | None) -> Path | None:
+        return folder / part.path.name if part else None
+
+    phase_of, lone_phases = pair(magnitudes, phases)
+    yield from (Entry(folder / each.path.name, path(phase_of.get(each))) for each in magnitudes)
+    # A real part alone is a series whose phase is already removed.
+    others = [part for parts in of_kind.values() for part in parts]
+    rest = list(pair(magnitudes, reals + others)[1])
+    imaginary_of, lone_imaginaries = pair(reals, list(pair(magnitudes, imaginaries)[1]))
+    yield from (Entry(folder / e.path.name, imaginary=path(imaginary_of.get(e))) for e in rest)
+    for part, namesake in lone_imaginaries.items():
+        yield _without_series(folder / part.path.name, "real part", namesake)
+    for part in pair(rest + list(lone_imaginaries), list(lone_phases))[1]:
+        yield _without_series(folder / part.path.name, "magnitude", lone_phases[part])
+
+
+def _pair_parts(root: Path, entries: Collection[Entry], finder: Finder) -> Iterator[Entry]:
+    folders = defaultdict(list)
     for entry in sorted(entries, key=lambda entry: entry.image):
-        name, part = scan_and_part(root / entry.image)
-        scans[entry.image.parts[:-1], name][part].append(entry)
-    for parts in scans.values():
-        phases, imaginaries = parts.pop("phase", []), parts.pop("imag", [])
-        if magnitudes := parts.get("mag"):
-            phase = phases[0].image if phases else None
-            yield from (replace(entry, phase=phase) for entry in magnitudes)
-        elif parts:  # a real part alone is a series whose phase is already removed
-            imaginary = imaginaries[0].image if imaginaries else None
-            yield from (replace(entry, imaginary=imaginary) for entry in parts.pop("real", []))
-            yield from (entry for others in parts.values() for entry in others)
-        elif imaginaries:
-            yield replace(imaginaries[0], problem="has no real part. Put it beside this one.")
+        if entry.problem:
+            yield entry
         else:
-            yield replace(phases[0], problem="has no magnitude. Put it beside this one.")
+            folders[entry.image.parent].append(root / entry.image)
+    for folder, images in folders.items():
+        yield from _scans_in_folder(folder, [Part.of(image, finder) for image in images])
 
 
 def _noise_scans(root: Path, folder: Path) -> dict[frozenset, Path]:
@@ -127,7 +146,9 @@ def _mark_clashes(entries: list[Entry]) -> Iterator[Entry]:
         yield from rivals if len(rivals) == 1 else (replace(e, problem=problem) for e in rivals)
 
 
-def find_scans(root: Path, results: Path, pattern: str | None = None) -> list[Entry]:
+def find_scans(
+    root: Path, results: Path, pattern: str | None = None, finder: Finder | None = None
+) -> list[Entry]:
     """Every scan under ``root``, in an order that is the same on any machine."""
     if not root.is_dir():
         raise FileError(root, "is not a folder. Give the study's folder.")
@@ -140,7 +161,7 @@ def find_scans(root: Path, results: Path, pattern: str | None = None) -> list[En
             else "holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. If it is not a BIDS dataset, give "
             "a pattern, such as --glob '*/dwi.nii.gz'.",
         )
-    entries = list(_with_noise_scans(root, _pair_parts(root, found)))
+    entries = list(_with_noise_scans(root, _pair_parts(root, found, finder or Finder())))
     return sorted(_mark_clashes(entries), key=lambda entry: entry.image.parts)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmrinoise.dmri.magnitudes import looks_signed
 from dmrinoise.io import companions, parts
+from dmrinoise.io.acquisition import Acquisition
 from dmrinoise.io.nifti import Image
 from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
@@ -81,7 +82,7 @@ class ComplexSeries:
         self, context: WorkflowContext, image: Image, sidecar: Sidecar, options: SeriesOptions
     ) -> None:
         self._context, self._image, self._label = context, image, _label(image, sidecar)
-        self._phase = image
+        self._acquisition, self._phase = Acquisition.of(sidecar), image
         self._unit: str | None = None
         self._imaginary: Image | None = None
         if options.phase and options.imaginary:
@@ -98,6 +99,12 @@ class ComplexSeries:
         companions.check_same_series(other, self._image, kind)
         sidecar = self._context.read_sidecar(other)
         self._check_pair(other, _label(other, sidecar), _PAIRS[f"--{option}"])
+        if reason := self._acquisition.against(Acquisition.of(sidecar)):
+            raise FileError(
+                path,
+                f"is not the {kind} of {self._image.path}, by their sidecars: {reason}. Give that "
+                f"run's own {kind}, or correct the sidecar if it is wrong.",
+            )
         return other, sidecar
 
     def _check_pair(self, other: Image, theirs: _Label, expected: tuple[str, str]) -> None:

@@ -213,3 +213,5 @@ class BatchRequest:
     level: str = "participant"  # or "group", as for a BIDS App
     pool_noise: bool = False
     jobs: int | None = None
+    join_runs: bool = False
+    as_raw: bool = False

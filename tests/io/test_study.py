@@ -69,6 +69,7 @@ def test_no_folder_is_listed_once_for_each_scan(tmp_path, monkeypatch):
     tree(tmp_path, "dwi.bval", *(f"sub-{n}/dwi/sub-{n}_dwi.nii" for n in range(50)))
     listed, listdir, finder = [], os.listdir, Finder()
     monkeypatch.setattr(os, "listdir", lambda folder: listed.append(folder) or listdir(folder))
-    tables = {finder.tables(tmp_path / image).bval for image in found(tmp_path)}
+    images = [entry.image for entry in find_scans(tmp_path, tmp_path / "out", None, finder)]
+    tables = {finder.tables(tmp_path / image).bval for image in images}
     assert tables == {tmp_path / "dwi.bval"}
     assert listed.count(tmp_path) == 2

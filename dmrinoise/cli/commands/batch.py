@@ -97,7 +97,7 @@ def _parse_method(name: str, arguments: tuple[str, ...]) -> BatchMethod:
         if isinstance(value, Path) and value is not request.input and value is not request.output
     )
     # Not ``-m``, which would import from the working folder before anywhere else.
-    start = f"import sys; sys.path[:] = {sys.path!a}; import dmrinoise.cli as c; c.main()"
+    start = f"import sys; sys.path[:] = {sys.path!a}; import dmrinoise.cli.worker as w; w.main()"
     return BatchMethod((sys.executable, "-c", start), name, arguments, request, named_files)
 
 
@@ -119,6 +119,20 @@ def _refuse_files_of_one_scan(request: DenoiseRequest | TensorRequest) -> None:
             )
 
 
+def _refuse_other_results(method: BatchMethod, *, join_runs: bool, as_raw: bool) -> None:
+    from dmrinoise.workflows.requests import TensorRequest
+
+    if isinstance(method.request, TensorRequest) and (join_runs or as_raw):
+        raise click.UsageError(
+            f"{'--join-runs' if join_runs else '--as-raw'} needs a method that filters the series, "
+            f"and {method.name} fits tensors to it. Choose another --method."
+        )
+    if as_raw and method.request.options.complex:
+        raise click.UsageError(
+            "A raw dataset holds no complex images. Give either --as-raw or --complex."
+        )
+
+
 def _run(request: BatchRequest, console: Console) -> None:
     from dmrinoise.workflows.batch.study import denoise_study, plan_study, summarise_study
 
@@ -126,7 +140,8 @@ def _run(request: BatchRequest, console: Console) -> None:
         summarise_study(request, console)
     elif request.dry_run:
         for planned in plan_study(request, console):
-            click.echo("\t".join(map(printable, planned)))
+            cells = planned if request.join_runs else planned[:-1]
+            click.echo("\t".join(map(printable, cells)))
     elif not denoise_study(request, console):
         click.get_current_context().exit(1)
 
@@ -138,6 +153,7 @@ def _run(request: BatchRequest, console: Console) -> None:
     examples=[
         ("Denoise a BIDS dataset:", "dmrinoise batch study study/derivatives/dmrinoise"),
         ("To compare subjects:", "dmrinoise batch study out --pool-noise --report"),
+        ("For QSIPrep:", "dmrinoise batch study denoised --join-runs --as-raw --pool-noise"),
         ("As a BIDS App:", "dmrinoise batch study out participant --participant_label 01 02"),
         (
             "Any folder tree, with reports:",
@@ -187,7 +203,22 @@ def _run(request: BatchRequest, console: Console) -> None:
     "--pool-noise",
     is_flag=True,
     help="Give all scans of a protocol one coil count, and so remove the same noise floor. It is "
-    "kept in OUT_DIR/noise.tsv, which you may edit. σ stays each scan's own.",
+    "kept in OUT_DIR/noise.tsv, which you may edit. σ stays each scan's own, and no scan gets "
+    "more floor than it allows.",
+)
+@option(
+    Heading.MAIN,
+    "--join-runs",
+    is_flag=True,
+    help="Denoise a session's runs that share a grid, an echo time and a coil as one series, and "
+    "write each to its own file. Runs that would not gain stay apart; --dry-run says why.",
+)
+@option(
+    Heading.MAIN,
+    "--as-raw",
+    is_flag=True,
+    help="Make OUT_DIR a whole dataset that stands in for IN_DIR, as for QSIPrep: the denoised "
+    "series under their own names, and copies of all else. A scan that fails is left out.",
 )
 @option(
     Heading.RUNNING,
@@ -219,6 +250,8 @@ def command(
     dry_run: bool,
     report: bool,
     pool_noise: bool,
+    join_runs: bool,
+    as_raw: bool,
     jobs: int | None,
     threads: int | None,
     force: bool,
@@ -240,6 +273,7 @@ def command(
         raise click.UsageError(
             "Give either --pool-noise or --coils. To set one protocol's count, edit noise.tsv."
         )
+    _refuse_other_results(parsed, join_runs=join_runs, as_raw=as_raw)
     return BatchRequest(
         in_dir=in_dir,
         out_dir=out_dir,
@@ -253,4 +287,6 @@ def command(
         level=level,
         pool_noise=pool_noise,
         jobs=jobs,
+        join_runs=join_runs,
+        as_raw=as_raw,
     )

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import NamedTuple
 
-_WIDTH, _LEFT, _RIGHT, _ROW, _AXIS = 520, 104, 18, 58, 22  # pixels
+_WIDTH, _LEFT, _RIGHT, _ROW, _AXIS = 380, 10, 18, 74, 22  # pixels
 _DOTS_HEIGHT, _NAME_HEIGHT, _LETTER_WIDTH = 22, 11, 6.2
-_LONGEST_LABEL, _LONGEST_NAME = 15, 24  # characters; the whole is in the tooltip
+_LONGEST_LABEL, _LONGEST_NAME = 60, 24  # characters; the whole is in the tooltip
 _MOST_TICKS = 6
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread any number of dots evenly over a row
 
@@ -33,7 +33,8 @@ def _ticks(top: float, whole: bool) -> list[float]:
 
 
 def _shortened(text: str, most: int) -> str:
-    return text if len(text) <= most else text[: most - 1] + "…"
+    """Without its middle, since what tells two labels apart often comes last."""
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
 
 
 def _text(kind: str, x: float, y: float, text: str, tip: str = "") -> str:
@@ -42,9 +43,9 @@ def _text(kind: str, x: float, y: float, text: str, tip: str = "") -> str:
 
 
 def _row(label: str, dots: Sequence[Dot], top: float, scale: float) -> list[str]:
-    """Names go on two lines above the dots. One that finds no room has only its tooltip."""
+    """The label comes first, then two lines of names. One that finds no room has its tooltip."""
     middle = top + _ROW - _DOTS_HEIGHT / 2 - 6
-    parts = [_text("row", _LEFT - 10, middle + 4, _shortened(label, _LONGEST_LABEL), label)]
+    parts = [_text("row", _LEFT + 3, top + 16, _shortened(label, _LONGEST_LABEL), label)]
     for number, dot in sorted(enumerate(dots), key=lambda pair: bool(pair[1].name)):
         y = middle + _DOTS_HEIGHT * ((number * _GOLDEN + 0.5) % 1 - 0.5)
         parts.append(
@@ -57,7 +58,7 @@ def _row(label: str, dots: Sequence[Dot], top: float, scale: float) -> list[str]
     for value, name in sorted((dot.value, dot.name) for dot in dots if dot.name):
         name = _shortened(name, _LONGEST_NAME)
         width = _LETTER_WIDTH * len(name)
-        start = min(_LEFT + scale * value - width / 2, _WIDTH - width)
+        start = min(max(_LEFT + scale * value - width / 2, 0), _WIDTH - width)
         if (line := next((n for n, end in enumerate(taken) if end <= start), None)) is not None:
             taken[line] = start + width + _LETTER_WIDTH
             parts.append(_text("name", start + width / 2, middle - 17 - _NAME_HEIGHT * line, name))

@@ -18,11 +18,14 @@ def _some(items: list[str]) -> str:
 
 
 def floor_warnings(scans: list[ScanSummary]) -> Iterator[str]:
-    """At most one for the scans that were pooled, and one for those that were not."""
-    spans, against_pool = [], []
+    """At most one each for scans that were not pooled, and for those given less or more floor."""
+    spans, spared, against_pool = [], list[str](), list[str]()
     for (_, protocol), alike in grouped(scans, lambda scan: scan.kind).items():
         marked = [scan.record for scan in alike if "coils" in scan.marks]
-        against_pool += [record.scan for record in marked if record.pooled_coils is not None]
+        for scan in alike:
+            if "coils" in scan.marks and (pooled := scan.record.pooled_coils) is not None:
+                is_spared = scan.marks["coils"] == "low" and scan.figure("Coils") != pooled
+                (spared if is_spared else against_pool).append(scan.record.scan)
         if any(record.pooled_coils is None for record in marked):
             counts = [floor.coils for scan in alike if (floor := scan.own_floor)]
             spans.append(f"from {min(counts):.3g} to {max(counts):.3g} in {protocol}")
@@ -31,6 +34,12 @@ def floor_warnings(scans: list[ScanSummary]) -> Iterator[str]:
             f"Scans of one protocol lost different noise floors: their coil counts run "
             f"{_some(spans)}. That can pass for a difference between subjects. Add --pool-noise to "
             f"give each protocol one count. {TABLE} marks the scans."
+        )
+    if spared:
+        yield (
+            f"The count in {NOISE_TABLE} is more than the tissue of {count(len(spared), 'scan')} "
+            f"allows: {_some(spared)}. It would have removed signal, so each kept its own. See "
+            f"own_coils in {TABLE}, and check how they were reconstructed."
         )
     if against_pool:
         yield (

@@ -13,6 +13,7 @@ from dmrinoise.io.nifti import Image
 from dmrinoise.io.protocol import Protocol
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.io.study import Entry
+from dmrinoise.workflows.batch.run_settings import RunSettings
 from dmrinoise.workflows.batch.skipping import reason_to_skip
 from dmrinoise.workflows.requests import BatchRequest
 
@@ -24,21 +25,25 @@ class Outline:
     """One scan. One that is broken has none of these, and its run will say what is wrong.
 
     unsuited: why the method has nothing to do with it.
-    shape: (X, Y, Z, V), if it is to be run.
+    shape: (X, Y, Z, V).
+    first_weighted: the first volume that is no b0, if the gradient table tells.
+    run: what it must share with others, under ``--join-runs``.
     """
 
     unsuited: str | None = None
     protocol: Protocol | None = None
     shape: tuple[int, ...] | None = None
     is_complex: bool = False
+    first_weighted: int | None = None
+    run: RunSettings | None = None
 
-    def memory(self, threads: int) -> int:
-        """An upper estimate of its process, in bytes."""
-        if self.shape is None:
-            return 0
-        return resources.memory_needed(
-            self.shape, threads, 1 + _COPIES_IF_COMPLEX * self.is_complex
-        )
+
+def memory_for(outlines: list[Outline], threads: int) -> int:
+    """An upper estimate, in bytes, of the process that denoises these as one series."""
+    shapes = [outline.shape for outline in outlines if outline.shape]
+    shape = (*shapes[0][:3], sum(each[3] for each in shapes))
+    copies = 1 + _COPIES_IF_COMPLEX * outlines[0].is_complex + (len(shapes) > 1) / 2
+    return resources.memory_needed(shape, threads, copies)
 
 
 class Outlines:
@@ -58,20 +63,30 @@ class Outlines:
 
     def _read(self, entry: Entry) -> Outline:
         image = Image.open(self._batch.in_dir / entry.image)
-        if unsuited := reason_to_skip(self._batch, image, self._finder):
+        unsuited = reason_to_skip(self._batch, image, self._finder)
+        try:
+            return self._describe(entry, image, unsuited)
+        except InputError:
             return Outline(unsuited)
-        sidecar = Sidecar.read(self._finder.sidecars(image.path))
+
+    def _describe(self, entry: Entry, image: Image, unsuited: str | None) -> Outline:
+        sidecar, scheme = Sidecar.read(self._finder.sidecars(image.path)), self._scheme(image)
         if image.mif_header:
             sidecar = sidecar.under_header(image.mif_header.fields, image.path)
         is_complex = bool(entry.phase or entry.imaginary or image.is_complex)
-        protocol = Protocol.of(image, self._scheme(image), sidecar, is_complex=is_complex)
-        return Outline(None, protocol, (*image.grid, image.volumes), is_complex)
+        protocol = Protocol.of(image, scheme, sidecar, is_complex=is_complex)
+        shape, run = (*image.grid, image.volumes), None
+        if self._batch.join_runs:
+            other = Image.open(self._batch.in_dir / entry.imaginary) if entry.imaginary else None
+            run = RunSettings.of(entry, image, other, scheme, sidecar)
+        first_weighted = int(scheme.is_b0.argmin()) if scheme else None
+        return Outline(unsuited, protocol, shape, is_complex, first_weighted, run)
 
     def _scheme(self, image: Image) -> Scheme | None:
         named = self._batch.method.request.options.series.tables
         given = TableFiles(named.bval, named.bvec, named.grad)
+        files = gradients.find_table(image, given, self._finder)
         try:
-            table = gradients.read_table(gradients.find_table(image, given, self._finder), image)
-            return table.scheme(named.b0_threshold, lambda _: None)
+            return gradients.read_table(files, image).scheme(named.b0_threshold, lambda _: None)
         except InputError:  # some methods do without
             return None

@@ -1,19 +1,20 @@
-"""The command line that ``batch`` runs for one scan, and the files that it reads and writes."""
+"""The command line that ``batch`` runs for one scan, and the files that it reads."""
 
 from __future__ import annotations
 
 import dataclasses
 import hashlib
+import json
 from pathlib import Path
 from typing import Any
 
 from dmrinoise import __version__
-from dmrinoise.dmri.tensor_maps import MAPS
 from dmrinoise.io import names
 from dmrinoise.io.finder import Finder, TableFiles
 from dmrinoise.io.ledger import fingerprint
 from dmrinoise.io.sidecar import plain
 from dmrinoise.io.study import Entry
+from dmrinoise.workflows.batch.layout import Layout
 from dmrinoise.workflows.requests import BatchRequest, RunOptions, TensorRequest
 
 # Options that the first release's records lack. Unless they are set, they must cause no rerun.
@@ -39,7 +40,7 @@ class ScanCommand:
 
     def __init__(self, batch: BatchRequest, finder: Finder) -> None:
         self._batch, self._method = batch, batch.method
-        self._finder = finder
+        self._finder, self.layout = finder, Layout(batch)
         request = batch.method.request
         settings = _settings(request.method, request.options)
         if isinstance(request, TensorRequest):
@@ -48,13 +49,18 @@ class ScanCommand:
         settings = {key: value for key, value in settings.items() if value or key not in _LATER}
         self._options = plain(settings)
 
-    def summary(self, pooled_coils: float | None) -> dict[str, Any]:
+    def summary(self, entry: Entry, counts: dict[Entry, float | None]) -> dict[str, Any]:
         """The version and every option that bears on a result.
 
         It is stored in each scan's record, and a scan whose record holds another is redone.
+        ``counts`` has the scan and the runs that it may be joined with, and their pooled coils.
         """
-        pooled = {"pool_noise": True, "coils": pooled_coils} if self._batch.pool_noise else {}
-        return {"Version": __version__, "Options": self._options | pooled}
+        options = dict(self._options)
+        if self._batch.pool_noise:
+            options |= {"pool_noise": True, "coils": counts[entry]}
+        if len(counts) > 1:
+            options["join_runs"] = {str(run.image): count for run, count in counts.items()}
+        return {"Version": __version__, "Options": options}
 
     def _noise_scan(self, entry: Entry) -> Path | None:
         """The scan's noRF image, unless the method's options say how to get σ."""
@@ -81,69 +87,30 @@ class ScanCommand:
             files += self._finder.sidecars(series.sigma)
         return list(dict.fromkeys(files))
 
-    def outputs(self, entry: Entry) -> list[Path]:
-        """The files of the scan's result that exist, relative to the results' folder."""
-        result = entry.result(self._method.name)
-        files = [result, *(names.beside(result, end) for end in (".json", ".bval", ".bvec"))]
-        files += filter(None, [self._tensor(entry)])
-        return [file for file in files if (self._batch.out_dir / file).exists()]
-
-    def sidecars(self, entry: Entry) -> list[Path]:
-        """The JSON file of each image of the scan's result, relative to the results' folder."""
-        request, images = self._method.request, [entry.result(self._method.name)]
-        if isinstance(request, TensorRequest):
-            endings = ["tensor", *(f"tensor_{name}" for name in MAPS if request.tensors.maps)]
-            images += [entry.result(self._method.name, f"{ending}.nii.gz") for ending in endings]
-        return [names.beside(image, ".json") for image in images]
-
-    def report(self, entry: Entry) -> Path | None:
-        """The scan's page, if pages were asked for, relative to the results' folder."""
-        return entry.result(self._method.name, "dwi.html") if self._batch.report else None
-
-    def _tensor(self, entry: Entry) -> Path | None:
-        """A method whose main output is a tensor writes the series with --dwi-out."""
-        if isinstance(self._method.request, TensorRequest):
-            return entry.result(self._method.name, "tensor.nii.gz")
-        return None
-
-    def _shared_flags(self, entry: Entry, threads: int) -> list[str]:
-        study = self._batch.in_dir
+    def _line(self, entry: Entry, threads: int, coils: float | None) -> list[str]:
+        """What would be typed after ``dmrinoise`` to denoise this scan alone."""
+        study, layout = self._batch.in_dir, self.layout
         flags = ["--force", "--quiet", f"--threads={threads}"]
         flags += [f"--phase={study / entry.phase}"] if entry.phase else []
         flags += [f"--imaginary={study / entry.imaginary}"] if entry.imaginary else []
         flags += [f"--noise-scan={study / noise}"] if (noise := self._noise_scan(entry)) else []
-        return flags
+        flags += [*layout.flags(entry), *self._method.arguments]
+        flags += [] if coils is None else [f"--coils={coils!r}"]
+        result = self._batch.out_dir / (layout.tensor(entry) or layout.series(entry))
+        return [self._method.name, *flags, "--", str(study / entry.image), str(result)]
 
-    def arguments(self, entry: Entry, threads: int, pooled_coils: float | None) -> list[str]:
-        """What would be typed after ``dmrinoise`` to denoise this scan alone."""
-        study, results = self._batch.in_dir, self._batch.out_dir
-        series = entry.result(self._method.name)
-        tensor, report = self._tensor(entry), self.report(entry)
-        flags = self._shared_flags(entry, threads)
-        flags += [f"--report={results / report}"] if report else []
-        flags += [f"--dwi-out={results / series}"] if tensor else []
-        flags += self._method.arguments
-        flags += [] if pooled_coils is None else [f"--coils={pooled_coils!r}"]
-        files = study / entry.image, results / (tensor or series)
-        return [self._method.name, *flags, "--", *map(str, files)]
+    def arguments(self, runs: list[Entry], threads: int, coils: float | None) -> list[str]:
+        """For ``cli/worker.py``, to denoise these as one series."""
+        lines = [self._line(entry, threads, coils) for entry in runs]
+        return lines[0] if len(lines) == 1 else ["join-runs", *map(json.dumps, lines)]
 
     def reading_arguments(self, entry: Entry, sigma: Path, threads: int) -> list[str]:
         """The same, to read the scan's noise as the method would, into a σ map."""
-        series = self._method.request.options.series
-        flags = [*self._shared_flags(entry, threads), f"--method={series.estimator}"]
-        tables = {name: value for name, value in vars(series.tables).items() if value is not None}
-        flags += [f"--{name.replace('_', '-')}={value}" for name, value in tables.items()]
-        return ["estimate-noise", *flags, "--", str(self._batch.in_dir / entry.image), str(sigma)]
+        return ["read-noise", json.dumps(self._line(entry, threads, None)), str(sigma)]
 
     def reading_key(self, entry: Entry) -> str:
         """Hexadecimal digits that change with anything that the reading depends on."""
-        series = self._method.request.options.series
         digests = [fingerprint(path)[1] for path in self.inputs(entry)]
-        parts = (
-            __version__,
-            series.estimator,
-            series.tables.b0_threshold,
-            entry.image.parts,
-            digests,
-        )
+        options = _settings(self._method.request.options.series)
+        parts = __version__, options, entry.image.parts, digests
         return hashlib.sha256(ascii(parts).encode()).hexdigest()

@@ -6,6 +6,7 @@ memory fails alone.
 
 from __future__ import annotations
 
+import os
 import queue
 import signal
 import subprocess
@@ -34,16 +35,19 @@ def _error(status: int, said: str) -> str | None:
 
 
 class Workers:
-    """Runs tasks' commands. ``program`` holds the words that start dmrinoise."""
+    """Runs tasks' commands. ``program`` holds the words that start ``cli/worker.py``."""
 
     def __init__(self, program: Sequence[str]) -> None:
         self._program = program
+        self._lifeline = subprocess.DEVNULL
         self._running: dict[subprocess.Popen, Task] = {}
         self._ended: queue.SimpleQueue[tuple[subprocess.Popen, str]] = queue.SimpleQueue()
         self._lock = threading.RLock()  # a signal's ``stop`` comes from another thread
 
     def run(self, tasks: Iterable[Task], jobs: int) -> None:
         """Take each task to its end, in order and ``jobs`` at a time."""
+        # The commands read this pipe, and end when it closes: even a SIGKILL of ours does that.
+        self._lifeline, held = os.pipe()
         try:
             for task in tasks:
                 self._advance(task, None)
@@ -54,6 +58,9 @@ class Workers:
         except BaseException:
             self.stop()
             raise
+        finally:
+            os.close(self._lifeline)
+            os.close(held)
 
     def _advance(self, task: Task, error: str | None) -> None:
         try:
@@ -69,7 +76,7 @@ class Workers:
         with self._lock:
             process = subprocess.Popen(
                 [*self._program, *arguments],
-                stdin=subprocess.DEVNULL,
+                stdin=self._lifeline,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.PIPE,
                 errors="replace",

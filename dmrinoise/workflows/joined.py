@@ -1,0 +1,191 @@
+"""Denoising several runs of one visit as one series, and writing each to its own file."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dmrinoise import resources
+from dmrinoise.dmri.likeness import compare
+from dmrinoise.dmri.scheme import Scheme
+from dmrinoise.errors import InputError
+from dmrinoise.io.acquisition import number_in
+from dmrinoise.io.reading import errors_about
+from dmrinoise.noise.model import Noise
+from dmrinoise.source import Source
+from dmrinoise.workflows import denoise, findings
+from dmrinoise.workflows.context import WorkflowContext
+from dmrinoise.workflows.reporter import Reporter
+from dmrinoise.workflows.requests import DenoiseRequest
+from dmrinoise.workflows.series import InputSeries
+
+if TYPE_CHECKING:
+    from dmrinoise.pipeline import Outcome
+
+_SAME_REPETITION = 0.05  # a share of the repetition time; so little moves the signal by under 2%
+
+
+class _Run(InputSeries):
+    """One run. It may be a single volume, and without a gradient table it is taken for b0s.
+
+    volumes: its place in the joined series.
+    gain: what it is divided by there.
+    """
+
+    def __init__(self, context: WorkflowContext, request: DenoiseRequest, first: int) -> None:
+        options = request.options
+        image = context.open_image(request.input, "series")
+        super().__init__(
+            context, image, options.series, needs_table=False, as_complex=options.complex
+        )
+        if self.scheme is None:
+            self.scheme = Scheme.from_table(np.zeros(image.volumes), np.zeros((image.volumes, 3)))
+        self.request, self.gain = request, 1.0
+        self.volumes = range(first, first + image.volumes)
+        context.plan_image(request.output, table=self.table is not None)
+        denoise.plan_sigma_and_report(context, options)
+
+    def _check_is_series(self) -> None:
+        if self.image.volumes > 1:
+            super()._check_is_series()
+
+    @property
+    def own_scheme(self) -> Scheme:
+        assert self.scheme is not None
+        return self.scheme
+
+    def differs_by_gain_from(self, other: _Run) -> bool:
+        """Whether a difference in brightness can only be a scaling, which scales the noise too."""
+        ours, theirs = (number_in(run.sidecar.fields, "RepetitionTime") for run in (self, other))
+        has_b0s = self.own_scheme.is_b0.any() and other.own_scheme.is_b0.any()
+        same_time = not (ours and theirs) or abs(ours / theirs - 1) < _SAME_REPETITION
+        return bool(has_b0s and same_time and self.noise_options.sigma is None)
+
+    def own(self, volumes: tuple[int, ...]) -> tuple[int, ...]:
+        """Those of the joined series' volumes that are this run's, by their numbers in it."""
+        return tuple(number - self.volumes.start for number in volumes if number in self.volumes)
+
+
+class _Joined(Source):
+    """The runs one after the other, each scaled to the gain of the first."""
+
+    def __init__(self, context: WorkflowContext, runs: list[_Run]) -> None:
+        super().__init__(context.job, as_complex=False)
+        self._runs, first = runs, runs[0]
+        schemes = [run.own_scheme for run in runs]
+        bvals, bvecs = np.hstack([s.bvals for s in schemes]), np.vstack([s.bvecs for s in schemes])
+        self.scheme = Scheme(bvals, bvecs, schemes[0].b0_threshold)
+        self.mask, self.slice_axis = first.mask, first.slice_axis
+        self.shape = shape = (*first.image.grid, len(bvals))
+        context.fit_memory(
+            first.image,
+            lambda threads: joined_memory(shape, threads, first.request.options.complex),
+        )
+
+    def read_as_stored(self) -> np.ndarray:
+        return np.concatenate([run.read_as_stored() / run.gain for run in self._runs], axis=-1)
+
+    def _read_phase(self) -> np.ndarray:
+        raise NotImplementedError  # each run removes its own phase, and puts it back
+
+    def _read_parts(self) -> tuple[np.ndarray, None]:
+        series, first = np.empty(self.shape, np.float32), self._runs[0]
+        for run in self._runs:
+            with errors_about(run.image.path):
+                values = run.read()
+            if run is not first and run.differs_by_gain_from(first):
+                b0s = (
+                    of[..., r.own_scheme.bvals.argmin()]
+                    for of, r in ((series, first), (values, run))
+                )
+                run.gain = round(compare(*b0s).gain, 3) or 1.0
+            np.divide(values, run.gain, out=series[..., run.volumes.start : run.volumes.stop])
+        if len({run.noise_options.coils for run in self._runs}) > 1:
+            raise InputError("the phase removes the noise floor of only some of the runs.")
+        self.noise_options = replace(first.noise_options, volume_groups=())
+        return series, None
+
+
+def joined_memory(shape: tuple[int, ...], threads: int, is_complex: bool) -> int:
+    """An upper estimate, in bytes. One run is held twice more while it is read or written."""
+    return resources.memory_needed(shape, threads, 1.5 + 3 * is_complex)
+
+
+def _own_noise(noise: Noise, run: _Run) -> Noise:
+    """In the run's own units, and relative to the largest group among its own volumes."""
+    groups = [replace(group, volumes=run.own(group.volumes)) for group in noise.volume_groups]
+    groups = [group for group in groups if group.volumes]
+    scale = max(groups, key=lambda group: len(group.volumes)).sigma_scale if groups else 1.0
+    is_plain = len(groups) == 1 and groups[0].averages == 1
+    return replace(
+        noise,
+        sigma=noise.sigma * np.float32(scale * run.gain),
+        median_sigma=noise.median_sigma * scale * run.gain,
+        volume_groups=tuple(
+            replace(group, sigma_scale=round(group.sigma_scale / scale, 3), gain=None)
+            for group in ([] if is_plain else groups)
+        ),
+    )
+
+
+def _own_outcome(outcome: Outcome, run: _Run) -> Outcome:
+    """What was found in this run, with its volumes numbered as in its own file."""
+    dropouts = [d for d in outcome.dropouts if d.volume in run.volumes]
+    comparisons = [replace(each, volumes=run.own(each.volumes)) for each in outcome.comparisons]
+    return replace(
+        outcome,
+        noise=_own_noise(outcome.noise, run),
+        dropouts=tuple(replace(d, volume=d.volume - run.volumes.start) for d in dropouts),
+        comparisons=[each for each in comparisons if each.volumes],
+    )
+
+
+def _describe(runs: list[_Run]) -> list[dict[str, Any]]:
+    """The sidecar's field ``JoinedRuns``."""
+    return [
+        {"Path": run.image.path, "FirstVolume": run.volumes.start, "Gain": run.gain} for run in runs
+    ]
+
+
+def _write(run: _Run, series: np.ndarray, outcome: Outcome, more: dict[str, Any]) -> None:
+    request, options, noise = run.request, run.request.options, outcome.noise
+    data = np.multiply(series[..., run.volumes.start : run.volumes.stop], run.gain, order="C")
+    original = denoise.restore_unchanged(run, options, data)
+    parameters = vars(request.method) | denoise.recorded_options(options)
+    more = findings.of_method(outcome.method.describe(noise)) | findings.of_outcome(outcome) | more
+    sidecar = run.record_step(parameters, noise, outcome.method.references, more)
+    denoise.write_series(run, options, request.output, data, sidecar)
+    denoise.write_sigma_and_report(run, options, sidecar, noise, original, data)
+
+
+def denoise_joined(requests: list[DenoiseRequest], reporter: Reporter) -> None:
+    """Meet requests that differ only in their files. The runs must lie on one grid.
+
+    The first run sets the units, and gives any noise scan. If one run fails, none is written.
+    """
+    first = requests[0]
+    with ExitStack() as stack:
+
+        def new_context() -> WorkflowContext:
+            return stack.enter_context(WorkflowContext(first.command, first.options.run, reporter))
+
+        # Open and check the inputs, and plan the outputs.
+        runs: list[_Run] = []
+        for request in requests:
+            with errors_about(request.input):
+                runs.append(_Run(new_context(), request, runs[-1].volumes.stop if runs else 0))
+
+        # Compute, in place.
+        joined = _Joined(shared := new_context(), runs)
+        series = joined.read()
+        outcome = joined.denoise(series, first.method)
+
+        # Write.
+        for run in runs:
+            run.context.job.resolved |= shared.job.resolved
+            for warning in shared.job.warnings:
+                run.context.job.warn(f"In the joined runs: {warning}")
+            _write(run, series, _own_outcome(outcome, run), {"JoinedRuns": _describe(runs)})
