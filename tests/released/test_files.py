@@ -13,15 +13,18 @@ from dmrinoise.evaluation.report.methods_text import methods_paragraph
 from tests.scans import last_step, load, sidecar
 
 HERE = Path(__file__).parent
-RELEASES = "0.1.0", "0.2.0"
+RELEASES = "0.1.0", "0.2.0", "0.3.0"
 NOT_WRITTEN_BY_A_COMMAND = {"commands.txt", "flags.json", "keywords.json"}
+OF_THE_POOLED_STUDY = {"study", "pooled"}  # see test_pooled_study.py
 JSON_FILES = sorted(
     (release, str(path.relative_to(HERE / release)))
     for release in RELEASES
     for path in (HERE / release).rglob("*")
-    if path.suffix in (".json", ".record") and path.name not in NOT_WRITTEN_BY_A_COMMAND
+    if path.suffix in (".json", ".record")
+    and path.name not in NOT_WRITTEN_BY_A_COMMAND
+    and path.relative_to(HERE / release).parts[0] not in OF_THE_POOLED_STUDY
 )
-SCANS_OF = {"0.1.0": "sim", "0.2.0": "raw"}
+SCANS_OF = {"0.1.0": "sim", "0.2.0": "raw", "0.3.0": "raw"}
 of_each_release = pytest.mark.parametrize("release", RELEASES)
 of_0_2 = pytest.mark.parametrize("release", ["0.2.0"])
 
@@ -95,6 +98,7 @@ def test_no_json_field_is_lost(today, release, name):
 @of_each_release
 def test_no_file_or_column_is_lost(today, release):
     files = {path.relative_to(HERE / release) for path in (HERE / release).rglob("*")}
+    files = {file for file in files if file.parts[0] not in OF_THE_POOLED_STUDY}
     assert {str(f) for f in files if not (today(release) / f).exists()} <= NOT_WRITTEN_BY_A_COMMAND
     old, new = (
         (folder / "derivative/study.tsv").read_text(encoding="utf-8").splitlines()[0].split("\t")
@@ -156,6 +160,16 @@ def test_a_sigma_map_gives_its_groups_of_volumes(run):
         for step in map(last_step, ("sigma.nii.gz", "out.nii"))
     )
     assert len(old) == 2 and new == old
+
+
+@pytest.mark.parametrize("release", ["0.3.0"])
+def test_a_series_and_a_sigma_map_of_the_third_release_compose_with_todays_steps(run):
+    run("transform xqnlm.nii.gz again.nii")
+    earlier, step = sidecar("again.nii")["DmrinoiseSteps"]
+    assert (earlier["Version"], step["Noise"]["CoilsSource"]) == ("0.3.0", "sidecar")
+    run("transform raw/dwi.nii.gz out.nii --sigma sigma.nii.gz --sigma-out used.nii")
+    np.testing.assert_array_equal(load("used.nii"), load("sigma.nii.gz"))
+    assert last_step("out.nii")["Noise"]["Coils"] == last_step("sigma.nii.gz")["Noise"]["Coils"]
 
 
 def rows():

@@ -17,7 +17,11 @@ FLAGS = {
     for path in sorted(HERE.glob("*/flags.json"))
     for command, flags in json.loads(path.read_text()).items()
 }
-SIGNATURES = json.loads((HERE / "0.2.0/keywords.json").read_text())
+SIGNATURES = {
+    (path.parent.name, name): parameters
+    for path in sorted(HERE.glob("*/keywords.json"))
+    for name, parameters in json.loads(path.read_text()).items()
+}
 SCAN = make_scan()
 
 SHARED = {
@@ -76,9 +80,9 @@ def test_each_function_takes_its_keywords(name):
     assert np.isfinite(result).all()
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_each_parameter_keeps_its_name_and_its_place(name):
-    old, new = SIGNATURES[name], inspect.signature(getattr(dmrinoise, name)).parameters
+@pytest.mark.parametrize(("release", "name"), SIGNATURES)
+def test_each_parameter_keeps_its_name_and_its_place(release, name):
+    old, new = SIGNATURES[release, name], inspect.signature(getattr(dmrinoise, name)).parameters
     assert old.keys() - new.keys() == set()
     positional = [key for key, kind in old.items() if kind == "positional"]
     now = [key for key, each in new.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
