@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.heads import make_head_study
 from tests.scans import contents, last_step, make_scan, make_study, needs
+from tests.visits import RUNS, make_visits, run_of, write_run
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -128,9 +128,10 @@ def test_a_slurm_array_writes_each_scan_once_and_a_rerun_only_the_repaired(tmp_p
 
 @needs("munged", "slurmctld", "slurmd", "sbatch")
 @pytest.mark.usefixtures("_slurm")
-def test_a_pooled_slurm_array_writes_the_bytes_of_one_run_alone(tmp_path):
-    make_head_study(tmp_path / "study", coils=[4, 4, 1])  # the last task has only the odd one
-    options = ["--pool-noise", "--method=transform"]
+def test_a_slurm_array_that_joins_and_pools_writes_the_bytes_of_one_run_alone(tmp_path):
+    study = make_visits(tmp_path / "study")
+    write_run(study / run_of(3, 1), RUNS[0], 31, coils=1)  # the last task has only the odd one
+    options = ["--join-runs", "--as-raw", "--pool-noise", "--method=transform"]
     assert run_array(tmp_path, "study", "array", *options) == 0
     subprocess.run(["dmrinoise", "batch", "study", "alone", *options], cwd=tmp_path, check=True)
 
@@ -143,4 +144,6 @@ def test_a_pooled_slurm_array_writes_the_bytes_of_one_run_alone(tmp_path):
         }
 
     assert lasting("array") == lasting("alone")
-    assert last_step(next(tmp_path.glob("array/sub-2/dwi/*.gz")))["Noise"]["Coils"] > 3
+    steps = [last_step(tmp_path / "array" / run_of(*run)) for run in ((1, "b0"), (2, 1), (3, 1))]
+    assert [step["Noise"]["Coils"] > 2 for step in steps] == [True, True, False]
+    assert len(steps[0]["JoinedRuns"]) == 3

@@ -42,6 +42,16 @@ def test_only_a_range_that_is_far_from_a_count_contradicts_it():
     assert [floor.against(4) for floor in floors] == [None, None, None, "low", "low", "high"]
 
 
+@given(FLOORS, COUNTS)
+def test_no_scan_is_given_more_than_it_allows_nor_more_than_was_pooled(floor, pooled):
+    assert floor.limit(pooled) <= min(floor.most, pooled)
+    assert floor.limit(pooled) == pooled or pooled > floor.most
+
+
+def test_a_scan_that_contradicts_the_count_keeps_its_own():
+    assert [Floor(1, 1, 3).limit(pooled) for pooled in (2, 3.5, 8)] == [2, 3, 1]
+
+
 def test_a_floor_is_read_with_or_without_its_range():
     assert Floor.of({"Coils": 1, "CoilsRange": [1, 12]}) == UNSURE
     assert Floor.of({"Coils": 2}) == Floor.of({"Coils": 2, "CoilsRange": "?"}) == Floor(2, 2, 2)

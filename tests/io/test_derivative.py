@@ -29,7 +29,7 @@ def test_outliers_are_marked_within_their_acquisition(tmp_path):
     records += [scan("sub-4_dwi.nii", 25, 12), scan("sub-5_acq-fine_dwi.nii", 25, 12)]
     marks = [row["outlier"] for row in summary(tmp_path, records)]
     assert marks == ["n/a"] * 4 + ["high sigma, low SNR", "n/a"]
-    assert (tmp_path / "index.html").read_text().count('<tr class="outlier">') == 1
+    assert (tmp_path / "index.html").read_text().count('<tr class="outlier"') == 1
 
 
 def test_users_text_is_neither_a_formula_nor_markup(tmp_path):

@@ -1,6 +1,7 @@
 """One noise floor for each protocol."""
 
 import csv
+import json
 import os
 import shutil
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.heads import make_head_study, write_head
+from tests.heads import HEAD, ONE_SHELL, clean, make_head_study, write_head
 from tests.scans import contents, last_step, load, make_scan
 
 BATCH = ("batch", "study", "out", "--method", "transform")
@@ -46,16 +47,18 @@ def plan(cli):
     return lambda *line: [row[:3] for row in cli(*line, "--dry-run").stdout.splitlines()]
 
 
-def test_all_get_one_count_and_keep_their_sigma_and_the_odd_one_is_marked(done, cli):
+def test_like_scans_get_one_count_and_the_odd_one_is_marked_and_unharmed(done, cli):
     assert done.returncode == 0, done.stderr
     (pooled,) = numbers("coils", "out/noise.tsv")
     assert pooled == pytest.approx(4, rel=0.2)
-    assert numbers("coils") == [pooled] * 3
+    assert numbers("coils") == [pooled, numbers("own_coils")[1], pooled]
     assert numbers("own_coils") == pytest.approx([4, 1, 4], rel=0.2)
     assert numbers("sigma")[::2] == pytest.approx([30, 40], rel=0.15)
     assert column("outlier") == ["n/a", "low coils", "n/a"]
     assert column("protocol") == column("protocol", "out/noise.tsv") * 3
-    assert "1 scan contradicts the coil count in noise.tsv: sub-1/" in done.stderr
+    assert "more than the tissue of 1 scan allows: sub-1/" in done.stderr
+    faint = HEAD[..., None] & ((truth := clean(ONE_SHELL)) < 200)
+    assert load(result(1))[faint].mean() == pytest.approx(truth[faint].mean(), rel=0.02)
     alone = cli("transform", "study/sub-2/dwi/sub-2_dwi.nii.gz", "alone.nii", "--coils", pooled)
     assert alone.returncode == 0
     np.testing.assert_array_equal(load(result(2)), load("alone.nii"))
@@ -74,7 +77,7 @@ def test_without_pooling_one_warning_names_the_option(done, cli):
 def test_later_subjects_redo_no_one_and_an_edit_redoes_its_protocol(done, cli, plan):
     table = Path("out/noise.tsv")
     before = table.read_text(encoding="utf-8")
-    write_head(Path("study"), 3, coils=1)
+    write_head(Path("study"), 3, coils=8)
     make_scan().write(Path("study/sub-4/dwi/sub-4_dwi.nii.gz"))
     os.truncate(make_scan().write(Path("study/sub-5/dwi/sub-5_dwi.nii.gz")), 5000)
     untouched = contents(Path())
@@ -86,10 +89,10 @@ def test_later_subjects_redo_no_one_and_an_edit_redoes_its_protocol(done, cli, p
     assert column("coils")[3] == column("coils")[0]
 
     (first, second), (count, _) = (column(name, table) for name in ("protocol", "coils"))
-    table.write_text(f"protocol;coils\r\n{first};{count}\r\n{second};1,5\r\n", encoding="utf-16")
+    table.write_text(f"protocol;coils\r\n{first};{count}\r\n{second};0,75\r\n", encoding="utf-16")
     shutil.rmtree("study/sub-5")
     assert "1 done, 4 skipped" in cli(*POOLED).stderr
-    assert last_step(result(4))["Noise"]["Coils"] == 1.5
+    assert last_step(result(4))["Noise"]["Coils"] == 0.75
 
 
 def test_a_broken_table_or_a_given_count_stops_it_before_any_work(done, cli):
@@ -108,3 +111,11 @@ def test_a_share_of_the_study_gets_the_count_of_the_whole(done, cli, plan):
     assert "0 done, 1 skipped" in cli(*POOLED, "--participant-label", "1").stderr
     assert Path("out/noise.tsv").read_bytes() == table
     assert Path("out/.bidsignore").read_text() == "mine\nnoise.tsv\n"
+
+
+def test_the_pools_reading_takes_the_methods_options(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_head(Path("study"), 0, coils=4)
+    assert cli(*POOLED, "--", "--sigma", 31).returncode == 0
+    (reading,) = (json.loads(file.read_text()) for file in Path("out").rglob("*.noise"))
+    assert (reading["Estimator"], reading["MedianSigma"]) == ("given", pytest.approx(31))
