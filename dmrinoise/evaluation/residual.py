@@ -26,6 +26,7 @@ from dmrinoise.evaluation.regions import (
     shells_of,
 )
 from dmrinoise.evaluation.slices import SliceSums
+from dmrinoise.evaluation.snr import B0s, median_snr
 from dmrinoise.evaluation.verdicts import WIDEST_SPREAD, is_only_noise, judge, snr_gain
 from dmrinoise.noise.model import Noise
 
@@ -103,7 +104,7 @@ class _Sums:
         self._scored = np.concatenate(shells)
         self._depth, count = comparison.original.shape[slice_axis], comparison.original.shape[-1]
         self.means = MeanImages(comparison, shells, levels)
-        self.moments, self.products = np.zeros((3, count)), np.zeros((count, count))
+        self.moments, self.products = np.zeros((2, count)), np.zeros((count, count))
         self.histogram = np.zeros(len(HISTOGRAM_EDGES) - 1, int)
         self._by_slice = np.zeros((SliceSums.COUNT, self._depth, count))
 
@@ -124,7 +125,7 @@ class _Sums:
         samples = self._comparison.at(piece)
         self.means.add(piece, samples)
         residual = samples.residual
-        moments = np.stack([residual.sum(0), (residual**2).sum(0), (samples.measured**2).sum(0)])
+        moments = np.stack([residual.sum(0), (residual**2).sum(0)])
         bounds = HISTOGRAM_EDGES[0], HISTOGRAM_EDGES[-1]
         counts = np.histogram(residual[:, self._scored], len(self.histogram), bounds)[0]
         by_slice = SliceSums.terms(samples, piece[self._axis], self._depth)
@@ -148,17 +149,37 @@ def _anatomy(products: np.ndarray, voxels: int) -> float | None:
 
 
 def _mean_and_spread(moments: np.ndarray, volumes: np.ndarray) -> dict[str, float]:
-    mean, square = moments[:2, volumes].mean(1)
+    mean, square = moments[:, volumes].mean(1)
     return {"ResidualMean": float(mean), "ResidualSpread": float(np.sqrt(max(square - mean**2, 0)))}
 
 
+def _snrs(
+    stored: Comparison,
+    acquired: Comparison,
+    scheme: Scheme | None,
+    shells: list[Shell],
+    mask: np.ndarray | None,
+    region: np.ndarray,
+) -> list[float]:
+    """That of the b0s is the sidecar's. Without a b0, ``region`` stands for the subject."""
+    of_b0s = None
+    if scheme is not None and scheme.is_b0.any():
+        b0s = B0s(stored.original, scheme)
+        if of_b0s := b0s.snr(stored.noise, mask):
+            region = b0s.subject(stored.noise, mask)
+    return [
+        of_b0s
+        if of_b0s and shell.b == 0
+        else median_snr(acquired.original, shell.volumes, acquired.noise, region)
+        for shell in shells
+    ]
+
+
 def _shell_figures(
-    shell: Shell, moments: np.ndarray, coils: float, only_noise: bool
+    shell: Shell, moments: np.ndarray, before: float, only_noise: bool
 ) -> dict[str, Any]:
-    """SNR is the root mean square signal, floor taken out, over σ or over the noise left."""
+    """The SNR after is the same signal over the noise that is left."""
     figures = _mean_and_spread(moments, shell.volumes)
-    noise_power = max(2 * coils, 1)  # σ² from each channel
-    before = float(np.sqrt(max(moments[2, shell.volumes].mean() - noise_power, 0)))
     spread = figures["ResidualSpread"]
     after = before * snr_gain(spread) if only_noise and spread <= WIDEST_SPREAD else None
     return {"BValue": shell.b, "SNRBefore": before, "SNRAfter": after, **figures}
@@ -213,10 +234,11 @@ def measure_residual(
     only_noise = is_only_noise(figures)  # else lost signal passes for noise, or for its floor
     floor = ("removed" if comparison.floor_removed else "kept") if only_noise else None
     figures["NoiseFloor"] = floor if noise.coils else "none"
+    shells = [shell for shell in shells if len(shell.volumes)]
+    snrs = _snrs(stored, comparison, scheme, shells, mask, region)
     figures["Shells"] = [
-        _shell_figures(shell, moments, noise.coils, only_noise)
-        for shell in shells
-        if len(shell.volumes)
+        _shell_figures(shell, moments, snr, only_noise)
+        for shell, snr in zip(shells, snrs, strict=True)
     ]
     warning = _MASKED.format(skipped) if skipped > _MOST_SKIPPED else None
     return Residual(

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmrinoise import references, resources
 from dmrinoise.dmri.grid import AcquiredGrid
-from dmrinoise.dmri.subject import find_subject
+from dmrinoise.evaluation.snr import B0s
 from dmrinoise.io import companions
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.nifti import Image
@@ -19,7 +19,6 @@ from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.methods.default.components import most_columns
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, NoiseScan
 from dmrinoise.prepare.filling import MatrixHints
-from dmrinoise.prepare.screening import LARGEST
 from dmrinoise.source import Source, sigma_conflict
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.complex_series import ComplexSeries, check_lone_series, named_part
@@ -27,8 +26,6 @@ from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.reporter import count
 from dmrinoise.workflows.requests import SeriesOptions, UsageError
 
-_MOST_B0S = 3  # that the SNR is read in; more only take memory
-_BRIGHT_B0 = 0.6  # of the brightest; a darker one is blank or holds only noise
 _MOST_SHELLS_LISTED = 6  # more would not fit on the line that describes the series
 _COILS_SOURCES = {
     "given": "as given",
@@ -85,7 +82,7 @@ class InputSeries(Source):
         self.slice_axis = image.slice_axis(self.sidecar)
         self.matrix_hints = MatrixHints(options.acquired_matrix, self.sidecar.phase_encoding_lines)
         self._coils_source: str | None = None
-        self._b0s: np.ndarray | None = None
+        self._b0s: B0s | None = None
         self.noise_options = self._noise_options()
         if self.sidecar.filters:
             self._note_no_floor("filtered" if self.sidecar.keeps_floor else "sidecar")
@@ -225,31 +222,13 @@ class InputSeries(Source):
             series, phase = self._complex.read()
         else:
             series, phase = companions.read_series(image, job), None
-        self._b0s = self._sample_b0s(series)
+        if self.scheme is not None and self.scheme.is_b0.any():
+            self._b0s = B0s(series, self.scheme)
         return series, phase
 
     def _read_phase(self) -> np.ndarray:
         assert self._complex
         return self._complex.read()[1]
-
-    def _sample_b0s(self, series: np.ndarray) -> np.ndarray | None:
-        if self.scheme is None or not self.scheme.is_b0.any():
-            return None
-        b0s = series[..., self.scheme.low_b_groups[0][:_MOST_B0S]]
-        return np.where(np.abs(b0s) < LARGEST, b0s, 0)
-
-    def _snr(self, noise: Noise) -> float | None:
-        """The median of b0 / σ over the subject."""
-        if self._b0s is None or self.scheme is None:
-            return None
-        grid, sigma = noise.acquired_grid, noise.as_acquired().sigma
-        b0s = grid.take(self._b0s) if grid else self._b0s
-        b0s = b0s / noise.volume_scales(self.scheme.low_b_groups[0][:_MOST_B0S])
-        levels = b0s.mean((0, 1, 2), np.float64)
-        b0 = b0s[..., levels >= min(_BRIGHT_B0 * levels.max(), levels.max())].mean(-1, np.float64)
-        subject = find_subject(b0.astype(np.float32), b0 != 0)
-        ratios = b0[subject] / sigma[subject]
-        return round(float(np.median(ratios)), 2) if len(ratios) else None
 
     def _describe(self) -> str:
         text = f"{describe_shape(self.image.grid)} voxels, {self.image.volumes} volumes"
@@ -280,5 +259,6 @@ class InputSeries(Source):
             self.context.reporter.say(line)
         parameters = parameters | {"coils": noise.coils, "noise_method": noise.estimator}
         papers += (references.EICHNER_2015,) * (self._coils_source == "phase")
-        step = self.context.sidecar_step(parameters, noise, papers, self._snr(noise), more)
+        snr = self._b0s.snr(noise, self.mask) if self._b0s else None
+        step = self.context.sidecar_step(parameters, noise, papers, snr, more)
         return self.sidecar.after(step)

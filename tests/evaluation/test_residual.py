@@ -171,7 +171,8 @@ def test_snr_before_and_after_match_the_truth_for_a_projection():
     figures = judged(np.where(kept, original, TRUTH), original, 0, mask=PHANTOM.mask)
     snr = (TRUTH / SIGMA[..., None])[PHANTOM.mask]
     for shell, volumes in zip(figures["Shells"][1:], SCHEME.shells, strict=True):
-        assert shell["SNRBefore"] == pytest.approx(np.sqrt((snr[:, volumes] ** 2).mean()), rel=0.01)
+        expected = np.median(np.sqrt((snr[:, volumes] ** 2).mean(1)))
+        assert shell["SNRBefore"] == pytest.approx(expected, rel=0.01)
         assert shell["SNRAfter"] == pytest.approx(2 * shell["SNRBefore"], rel=0.03)
 
 
