@@ -61,7 +61,7 @@ def distorted(voxels):
 
 CASES = {
     "Still": still,
-    **{f"Moved {n:g} voxel{'s' * (n > 1)}": moved(n) for n in (0.5, 1, 1.5, 2, 4)},
+    **{f"Moved {n:g} voxel{'s' * (n > 1)}": moved(n) for n in (0.5, 0.75, 1, 2, 4)},
     "Turned 8°": moved(degrees=8),
     **{f"Opposite encoding, ±{n} voxels": distorted(n) for n in (2, 4, 8)},
 }
@@ -113,6 +113,7 @@ def main():
         "Brain, 2 × 16 at b=1000": scene("brain-philips"),
         "Brain, 2 × 10 at b=2000": scene("brain-siemens"),
         "Phantom, 45 at b=1000 and 45 at 3000": scene("isbi-3shell-270", by_shell=True),
+        "Phantom, 2 × 21 at b=3000": scene("isbi-b3000-42"),  # the limit was not set on this one
     }
     found = {case: [trial(*each, CASES[case]) for each in scenes.values()] for case in CASES}
 

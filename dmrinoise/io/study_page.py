@@ -35,8 +35,8 @@ th {{ position: sticky; top: 0; background: #fff; }} td img {{ display: block; }
 #scans td:last-child {{ width: 28%; }} tr {{ scroll-margin-top: 3em; }}
 summary {{ cursor: pointer; }} details p {{ margin: .4em 0; }} :target {{ outline: 2px solid; }}
 .outlier {{ background: #fff3cd; }} .failed {{ background: #fde0e0; }} .skipped {{ color: #666; }}
-.plots {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(340px, 1fr)); gap: 1em; }}
-figure {{ margin: 0; }} figcaption {{ font-weight: 600; }}
+.plots {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(260px, 1fr)); gap: 1em; }}
+figure {{ margin: 0; }} figcaption {{ color: #555; }} .about {{ margin: 0 0 .5em; }}
 svg {{ width: 100%; font-size: 12px; }} .grid {{ stroke: #e3e3e3; }}
 .median {{ stroke: #222; stroke-width: 2; }} .near {{ fill: #2b6cb0; opacity: .55; }}
 .far, .name {{ fill: #c2410c; }} .name {{ font-size: 11px; }}
@@ -51,7 +51,10 @@ _PLOTS_NOTE = (
     "signal over σ; series of b0s alone are left out. The coil count is each scan's own reading, "
     "which sets its noise floor (Rician bias). Drop-outs are slices that had lost signal."
 )
-_SIGMA_NOTE = "σ is in each scanner's own units, so each protocol has its own axis."
+_SIGMA_NOTE = (
+    "σ is in each scanner's own units, so each protocol has its own axis for it. The other axes "
+    "are the same for all."
+)
 _GROUPS_NOTE = (
     "Groups are compared within each protocol, so that a difference between sites cannot pass for "
     "one between groups."
@@ -59,8 +62,8 @@ _GROUPS_NOTE = (
 _GROUPS_ADVICE = "Run dmrinoise sensitivity on a scan to see how far that alone moves its maps."
 _SCANS_NOTE = (
     "Each picture shows the first weighted volume of the result, and beside it what was removed, "
-    f"from −{RESIDUAL_WINDOW}σ to +{RESIDUAL_WINDOW}σ. That should be grain without anatomy. It is "
-    "lighter where the noise floor was removed, as in the air."
+    f"from −{RESIDUAL_WINDOW}σ to +{RESIDUAL_WINDOW}σ. That should be grain without anatomy. The "
+    "noise floor is left out of it."
 )
 _MOST_DROPOUTS_NAMED = 3  # in a protocol
 _MOST_LISTED = 12  # scans that need a look; the rest are folded
@@ -142,29 +145,41 @@ def _concerns(scans: list[ScanSummary]) -> Iterator[str]:
         yield _folded(f"{len(more)} more", f"<ul>{''.join(more)}</ul>")
 
 
+def _about(alike: list[ScanSummary]) -> str:
+    pooled = sorted({n for scan in alike if (n := scan.record.pooled_coils) is not None})
+    counts = f"pooled coils {', '.join(f'{n:g}' for n in pooled)}" if pooled else "not pooled"
+    first, scans = alike[0], f"{len(alike)} scan{'s' * (len(alike) > 1)}"
+    words = (
+        scans,
+        counts,
+        first.record.acquisition,
+        first.protocol and f"in the tables {first.protocol}",
+    )
+    return f'<p class="about"><small>{_escaped(" · ".join(filter(None, words)))}</small></p>'
+
+
 def _protocols(protocols: Protocols) -> Iterator[str]:
-    rows = []
-    for name, alike in protocols.items():
-        pooled = sorted({n for scan in alike if (n := scan.record.pooled_coils) is not None})
-        counts = ", ".join(f"{n:g}" for n in pooled) or "not pooled"
-        cells = name, len(alike), counts, alike[0].record.acquisition, alike[0].protocol
-        rows.append(("", map(_escaped, cells)))
-    columns = "protocol", "scans", "pooled coils", "acquisition", "name in the tables"
-    yield "<h2>Protocols</h2>" + _table(columns, rows)
-    weighted = {name: alike for name, alike in protocols.items() if not alike[0].holds_only_b0s}
-    coils = {name: _dots(alike, _own_coils, "coils") for name, alike in weighted.items()}
-    plots = (
-        dot_plot("SNR", {name: _snr_dots(alike) for name, alike in weighted.items()}),
-        dot_plot("Coils", coils),
-        dot_plot(
-            "Drop-outs", {n: _dropout_dots(alike) for n, alike in weighted.items()}, whole=True
-        ),
-    )
-    yield f"<p>{_PLOTS_NOTE}</p>{_plots(plots)}<p>{_SIGMA_NOTE}</p>"
-    yield _plots(
-        dot_plot("σ", {name: _dots(alike, lambda scan: scan.figure("MedianSigma"), "sigma")})
+    """A row of plots for each."""
+    dots = {
+        name: {
+            "σ": _dots(alike, lambda scan: scan.figure("MedianSigma"), "sigma"),
+            "SNR": _snr_dots(alike),
+            "Coils": _dots(alike, _own_coils, "coils"),
+            "Drop-outs": _dropout_dots(alike),
+        }
         for name, alike in protocols.items()
-    )
+    }
+    reach = {
+        title: max((dot.value for each in dots.values() for dot in each[title]), default=0)
+        for title in ("SNR", "Coils", "Drop-outs")
+    }
+    yield f"<h2>Protocols</h2><p>{_PLOTS_NOTE} {_SIGMA_NOTE}</p>"
+    for name, alike in protocols.items():
+        yield f"<h3>{_escaped(name)}</h3>{_about(alike)}"
+        yield _plots(
+            dot_plot(title, {"": row}, whole=title == "Drop-outs", reach=reach.get(title, 0))
+            for title, row in dots[name].items()
+        )
 
 
 def _groups(study: Path, protocols: Protocols) -> Iterator[str]:

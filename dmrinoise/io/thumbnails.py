@@ -35,7 +35,9 @@ def _draw(study: Path, results: Path, record: Record) -> bytes | None:
     original = _volume(scan, shown)
     if record.imaginary:
         original = np.hypot(original, _volume(Image.open(study / record.imaginary), shown))
-    return thumbnail(original, _volume(result, shown), result.affine, sigma)
+    return thumbnail(
+        original, _volume(result, shown), result.affine, sigma, record.noise.get("Coils", 0)
+    )
 
 
 def thumbnail_of(study: Path, results: Path, record: Record, outputs: Outputs) -> bytes | None:

@@ -33,6 +33,7 @@ class _Run(InputSeries):
 
     volumes: its place in the joined series.
     gain: what it is divided by there.
+    b0: its first volume at the lowest b.
     """
 
     def __init__(self, context: WorkflowContext, request: DenoiseRequest, first: int) -> None:
@@ -41,9 +42,9 @@ class _Run(InputSeries):
         super().__init__(
             context, image, options.series, needs_table=False, as_complex=options.complex
         )
-        if self.scheme is None:
-            self.scheme = Scheme.from_table(np.zeros(image.volumes), np.zeros((image.volumes, 3)))
-        self.request, self.gain = request, 1.0
+        b0s = Scheme.from_table(np.zeros(image.volumes), np.zeros((image.volumes, 3)))
+        self.scheme: Scheme = self.scheme or b0s
+        self.request, self.gain, self.b0 = request, 1.0, int(self.scheme.bvals.argmin())
         self.volumes = range(first, first + image.volumes)
         context.plan_image(request.output, table=self.table is not None)
         denoise.plan_sigma_and_report(context, options)
@@ -52,15 +53,10 @@ class _Run(InputSeries):
         if self.image.volumes > 1:
             super()._check_is_series()
 
-    @property
-    def own_scheme(self) -> Scheme:
-        assert self.scheme is not None
-        return self.scheme
-
     def differs_by_gain_from(self, other: _Run) -> bool:
         """Whether a difference in brightness can only be a scaling, which scales the noise too."""
         ours, theirs = (number_in(run.sidecar.fields, "RepetitionTime") for run in (self, other))
-        has_b0s = self.own_scheme.is_b0.any() and other.own_scheme.is_b0.any()
+        has_b0s = self.scheme.is_b0.any() and other.scheme.is_b0.any()
         same_time = not (ours and theirs) or abs(ours / theirs - 1) < _SAME_REPETITION
         return bool(has_b0s and same_time and self.noise_options.sigma is None)
 
@@ -75,43 +71,38 @@ class _Joined(Source):
     def __init__(self, context: WorkflowContext, runs: list[_Run]) -> None:
         super().__init__(context.job, as_complex=False)
         self._runs, first = runs, runs[0]
-        schemes = [run.own_scheme for run in runs]
+        schemes = [run.scheme for run in runs]
         bvals, bvecs = np.hstack([s.bvals for s in schemes]), np.vstack([s.bvecs for s in schemes])
         self.scheme = Scheme(bvals, bvecs, schemes[0].b0_threshold)
         self.mask, self.slice_axis = first.mask, first.slice_axis
-        self.shape = shape = (*first.image.grid, len(bvals))
-        context.fit_memory(
-            first.image,
-            lambda threads: joined_memory(shape, threads, first.request.options.complex),
-        )
+        self.matrix_hints = first.matrix_hints
+        self._shape = shape = (*first.image.grid, len(bvals))
+        # One run is held apart while it is read or written; a complex result needs the phases too.
+        beside = 1.5 + 3 * first.request.options.complex
+        context.fit_memory(first.image, lambda n: resources.memory_needed(shape, n, beside))
 
     def read_as_stored(self) -> np.ndarray:
         return np.concatenate([run.read_as_stored() / run.gain for run in self._runs], axis=-1)
 
     def _read_phase(self) -> np.ndarray:
-        raise NotImplementedError  # each run removes its own phase, and puts it back
+        return np.concatenate([run._read_phase() for run in self._runs], axis=-1)
 
     def _read_parts(self) -> tuple[np.ndarray, None]:
-        series, first = np.empty(self.shape, np.float32), self._runs[0]
+        """Each run has removed its own phase, and puts it back itself."""
+        series, first = np.empty(self._shape, np.float32), self._runs[0]
         for run in self._runs:
+            if run is not first:  # a lone b0 is too little to read the acquired grid in
+                run.noise_options = replace(run.noise_options, grid=first.noise_options.grid)
             with errors_about(run.image.path):
                 values = run.read()
             if run is not first and run.differs_by_gain_from(first):
-                b0s = (
-                    of[..., r.own_scheme.bvals.argmin()]
-                    for of, r in ((series, first), (values, run))
-                )
-                run.gain = round(compare(*b0s).gain, 3) or 1.0
+                likeness = compare(series[..., first.b0], values[..., run.b0])
+                run.gain = round(likeness.gain, 3) or 1.0
             np.divide(values, run.gain, out=series[..., run.volumes.start : run.volumes.stop])
         if len({run.noise_options.coils for run in self._runs}) > 1:
             raise InputError("the phase removes the noise floor of only some of the runs.")
         self.noise_options = replace(first.noise_options, volume_groups=())
         return series, None
-
-
-def joined_memory(shape: tuple[int, ...], threads: int, is_complex: bool) -> int:
-    """An upper estimate, in bytes. One run is held twice more while it is read or written."""
-    return resources.memory_needed(shape, threads, 1.5 + 3 * is_complex)
 
 
 def _own_noise(noise: Noise, run: _Run) -> Noise:

@@ -50,10 +50,11 @@ def test_each_figure_is_plotted_by_protocol_with_its_outliers_named(tmp_path):
         "Drop-outs": ["sub-moved_run-1"],
     }
     assert [texts(svg, "tick")[-1] for svg in plots(page, "σ")] == ["10", "10000"]
-    (snr,) = plots(page, "SNR")
-    assert texts(snr, "row") == ["1. Oslo, Trio, b = 1000", "2. Bern, Trio, b = 1000"]
+    snr, other = plots(page, "SNR")
+    assert texts(snr, "tick") == texts(other, "tick")
+    assert re.findall("<h3>(.*?)<", page) == ["1. Oslo, Trio, b=1000", "2. Bern, Trio, b=1000"]
     ticks = {tick.text: tick.get("x") for tick in snr.findall("text[@class='tick']")}
-    assert len(snr.findall("circle")) == len(records)
+    assert len(snr.findall("circle")) == len(records) - 1
     assert snr.find("circle[@class='far']").get("cx") == ticks["5"]
 
 
@@ -82,13 +83,12 @@ def test_namesakes_are_told_apart_and_b0s_stay_out_of_the_snr(tmp_path):
     records = [record(1, b=745), record(2, b=755), record(3, b=750, CoilString="he1-4")]
     records.append(record(1, run=2, b=0, snr=90))
     page = study_page(tmp_path, summarise_records(records))
-    (snr,) = plots(page, "SNR")
-    assert texts(snr, "row") == [
-        "1. Oslo, Trio, b = 750, no CoilString",
-        "2. Oslo, Trio, b = 750, CoilString HE1-4",
+    assert re.findall("<h3>(.*?)<", page) == [
+        "1. Oslo, Trio, b=750",
+        "2. Oslo, Trio, b=750, CoilString HE1-4",
+        "3. Oslo, Trio, b0s only",
     ]
-    assert len(snr.findall("circle")) == 3
-    assert "3. Oslo, Trio, b0s only" in page
+    assert [len(svg.findall("circle")) for svg in plots(page, "SNR")] == [2, 1]
 
 
 def test_a_difference_between_sites_does_not_pass_for_one_between_groups(tmp_path):

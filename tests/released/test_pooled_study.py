@@ -64,7 +64,7 @@ def test_deleting_a_row_merges_what_was_split_and_splits_what_was_merged(done, c
     lines = TABLE.read_text(encoding="utf-8").splitlines(keepends=True)
     TABLE.write_text("".join(lines[:2] + lines[4:]), encoding="utf-8")
     again = cli(*BATCH, "--participant-label", "2")
-    assert (again.returncode, "noise.tsv" in again.stderr) == (0, False), again.stderr
+    assert (again.returncode, "The row" in again.stderr) == (0, False), again.stderr
     assert (column("coils")[1], column("protocol")[1]) == ("3.1", FORMER[0])
     assert list(read_floors(TABLE)) == [FORMER[0], FORMER[3], *column("protocol")[2:4]]
 

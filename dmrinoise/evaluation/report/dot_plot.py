@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import NamedTuple
 
-_WIDTH, _LEFT, _RIGHT, _ROW, _AXIS = 380, 10, 18, 74, 22  # pixels
+_WIDTH, _LEFT, _RIGHT, _ROW, _AXIS = 290, 8, 22, 58, 22  # pixels
 _DOTS_HEIGHT, _NAME_HEIGHT, _LETTER_WIDTH = 22, 11, 6.2
-_LONGEST_LABEL, _LONGEST_NAME = 60, 24  # characters; the whole is in the tooltip
-_MOST_TICKS = 6
+_LONGEST_LABEL, _LONGEST_NAME = 24, 24  # characters; the whole is in the tooltip
+_MOST_TICKS = 5
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread any number of dots evenly over a row
 
 
@@ -33,8 +33,7 @@ def _ticks(top: float, whole: bool) -> list[float]:
 
 
 def _shortened(text: str, most: int) -> str:
-    """Without its middle, since what tells two labels apart often comes last."""
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
+    return text if len(text) <= most else text[: most - 1] + "…"
 
 
 def _text(kind: str, x: float, y: float, text: str, tip: str = "") -> str:
@@ -43,9 +42,11 @@ def _text(kind: str, x: float, y: float, text: str, tip: str = "") -> str:
 
 
 def _row(label: str, dots: Sequence[Dot], top: float, scale: float) -> list[str]:
-    """The label comes first, then two lines of names. One that finds no room has its tooltip."""
+    """Names go on two lines above the dots. One that finds no room has only its tooltip."""
     middle = top + _ROW - _DOTS_HEIGHT / 2 - 6
-    parts = [_text("row", _LEFT + 3, top + 16, _shortened(label, _LONGEST_LABEL), label)]
+    parts = [f'<path class="grid" d="M{_LEFT} {top + _ROW}H{_WIDTH - _RIGHT}"/>']
+    if label:  # towards zero, where there is seldom a dot
+        parts.append(_text("row", _LEFT + 3, middle + 4, _shortened(label, _LONGEST_LABEL), label))
     for number, dot in sorted(enumerate(dots), key=lambda pair: bool(pair[1].name)):
         y = middle + _DOTS_HEIGHT * ((number * _GOLDEN + 0.5) % 1 - 0.5)
         parts.append(
@@ -65,14 +66,17 @@ def _row(label: str, dots: Sequence[Dot], top: float, scale: float) -> list[str]
     return parts
 
 
-def dot_plot(title: str, rows: Mapping[str, Sequence[Dot]], *, whole: bool = False) -> str:
+def dot_plot(
+    title: str, rows: Mapping[str, Sequence[Dot]], *, whole: bool = False, reach: float = 0
+) -> str:
     """A row for each label, with a bar at its median. Empty if there is no dot.
 
-    The page styles it. With ``whole``, the axis has only whole numbers.
+    The page styles it. With ``whole``, the axis has only whole numbers. It goes at least as far
+    as ``reach``, so that several plots can share it.
     """
     if not (rows := {label: dots for label, dots in rows.items() if dots}):
         return ""
-    ticks = _ticks(max(dot.value for dots in rows.values() for dot in dots), whole)
+    ticks = _ticks(max(reach, *(dot.value for dots in rows.values() for dot in dots)), whole)
     scale, height = (_WIDTH - _LEFT - _RIGHT) / ticks[-1], _ROW * len(rows)
     caption, parts = html.escape(title), []
     for tick in ticks:

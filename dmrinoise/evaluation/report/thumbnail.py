@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import struct
 import zlib
+from dataclasses import replace
 
 import numpy as np
 
 from dmrinoise.evaluation.regions import finite
 from dmrinoise.evaluation.report.planes import Picture, Planes, bright_end
+from dmrinoise.noise.chi import mean_magnitude
 
-SIDE = 72  # pixels of each square. With the shades, it keeps a scan's picture to some 4 kB
+SIDE = 72  # pixels of each square. With the shades, it keeps a scan's picture to some 6 kB
 _SHADES = 32
 RESIDUAL_WINDOW = 3  # in σ, either way
 
@@ -42,13 +44,23 @@ def _in_square(picture: Picture) -> np.ndarray:
     return square
 
 
-def thumbnail(original: np.ndarray, result: np.ndarray, affine: np.ndarray, sigma: float) -> bytes:
-    """From one volume (X, Y, Z) of each: the plane with most voxels, through the bright part."""
+def thumbnail(
+    original: np.ndarray, result: np.ndarray, affine: np.ndarray, sigma: float, coils: float
+) -> bytes:
+    """From one volume (X, Y, Z) of each: the plane with most voxels, through the bright part.
+
+    The result gets its floor back for the residual, in which that would look like anatomy.
+    """
     original, result = finite(original), finite(result)
     planes = Planes(affine, result > result.mean())
-    kept, removed = (
+    before, kept = (
         max(planes.draw(volume.__getitem__), key=lambda picture: picture.pixels.size)
-        for volume in (result, original - result)
+        for volume in (original, result)
     )
-    residual = 0.5 + _in_square(removed) / (2 * RESIDUAL_WINDOW * sigma)
+    signal = kept.pixels / sigma
+    expected = mean_magnitude(signal.clip(0), coils) + signal.clip(None, 0) if coils else signal
+    removed = replace(
+        kept, pixels=np.where(before.pixels != 0, before.pixels / sigma - expected, 0)
+    )
+    residual = 0.5 + _in_square(removed) / (2 * RESIDUAL_WINDOW)
     return _png(np.hstack([_in_square(kept) / bright_end([kept]), residual]))

@@ -22,9 +22,9 @@ from dmrinoise.workflows.batch.run_settings import RunSettings
 
 _MOST_IN_A_VISIT = 32  # a folder with more scans, whose names give no subject, is of many visits
 # The share of their detail that two runs' b0s must have in common. `python -m benchmarks.joining`
-# shows that joining gains above about 0.3, and loses up to 0.2 dB below.
-LEAST_DETAIL = 0.5
-# A run of b0s gains wherever the head lay, and costs its partner nothing. It only has to show it.
+# shows that joining stops gaining at about this, and loses up to 0.5 dB below.
+LEAST_DETAIL = 0.8
+# A run of b0s gains wherever the head lay, and hardly changes its partner. It only has to show it.
 _LEAST_OUTLINE = 0.5
 _B0S_ALIKE = 1.25  # the brightest volume over the darkest. At b = 300 the ratio is already more
 

@@ -28,7 +28,7 @@ def test_the_raw_maps_move_as_those_of_a_scan_that_was_taken_with_more_noise(cli
     assert list(raw.values()) == pytest.approx(list(100 * (maps[1] / maps[0] - 1)), abs=1)
     assert raw["FA"] > 5 + abs(figures["Change"]["Denoised"]["WhiteMatter"]["FA"])
     first, *_, last = figures["Steps"]
-    assert first["SNR"] == 2 * last["SNR"] == pytest.approx(550 / 40, rel=0.1)
+    assert first["SNR"] == 2 * last["SNR"] == pytest.approx(np.median(truth[..., 0]) / 40, rel=0.05)
     assert figures["Slab"]["LastSlice"] - figures["Slab"]["FirstSlice"] == 9
     assert len(list(tmp_path.iterdir())) == 3
 
