@@ -52,15 +52,15 @@ def _is_left_out(target: Any, sidecar: Path, left_out: Collection[Path]) -> bool
 
 
 def _edited_sidecar(
-    study: Path, file: Path, left_out: Collection[Path], added: dict[str, str]
+    study: Path, file: Path, left_out: Collection[Path], added: dict[str, Any]
 ) -> bytes | None:
-    fields = read_json(study / file) if os.path.lexists(study / file) else {}
+    fields = (read_json(study / file) if os.path.lexists(study / file) else {}) | added
     named = fields.get("IntendedFor", [])
     targets = named if isinstance(named, list) else [named]
     kept = [target for target in targets if not _is_left_out(target, file, left_out)]
     if kept != targets:
         fields["IntendedFor"] = kept
-    return to_json(fields | added).encode() if added or kept != targets else None
+    return to_json(fields).encode() if added or kept != targets else None
 
 
 def _edited_scans_table(study: Path, file: Path, left_out: Collection[Path]) -> bytes:
@@ -74,7 +74,7 @@ def _edited_scans_table(study: Path, file: Path, left_out: Collection[Path]) -> 
 
 
 def edited(
-    study: Path, file: Path, left_out: Collection[Path], added: dict[str, str]
+    study: Path, file: Path, left_out: Collection[Path], added: dict[str, Any]
 ) -> bytes | None:
     """What a file's copy must hold instead, if anything. ``added`` are fields for a sidecar."""
     with suppress(InputError):  # one that we cannot read is passed on as it is

@@ -22,6 +22,7 @@ def read_groups(study: Path) -> dict[str, str]:
         subject = row.cells["participant_id"].removeprefix("sub-")
         written = " ".join(row.cells["group"].split())
         group = spellings.setdefault(written.casefold(), written)
-        if group.lower() not in ("", "n/a", "na") and groups.setdefault(subject, group) != group:
+        is_given = subject and group.lower() not in ("", "n/a", "na")
+        if is_given and groups.setdefault(subject, group) != group:
             raise FileError(path, f"line {row.line} puts {subject} in a second group. Keep one.")
     return groups

@@ -7,11 +7,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from dmrinoise.errors import InputError
 from dmrinoise.io import mirror, names, stand_in
+from dmrinoise.io.finder import Finder
 from dmrinoise.io.outputs import Outputs
 from dmrinoise.io.reading import FileError
+from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.io.study import NOT_RAW, Entry
 from dmrinoise.workflows.batch.headers import Outlines
 from dmrinoise.workflows.batch.selection import subject_folder
@@ -40,7 +43,7 @@ class _Copier:
     def __init__(self, request: BatchRequest, outputs: Outputs, reporter: Reporter) -> None:
         self._request, self._outputs, self._reporter = request, outputs, reporter
         self._study, self._results = request.in_dir, request.out_dir
-        self.wanted: dict[Path, dict[str, str]] = {}  # each with the fields to add to it
+        self.wanted: dict[Path, dict[str, Any]] = {}  # each with the fields to add to it
         self.left_out: set[Path] = set()
         self.copied = self.failures = 0
 
@@ -77,6 +80,34 @@ class _Copier:
         files += self._ours([*self._walk(shared)])
         of_scans = {file for entry in everyone for file in _files_of_scan(entry)}
         self.wanted |= {file: {} for file in files if file not in of_scans}
+        # An image that an earlier run took for a scan must not keep the sidecar of its result.
+        for sidecar in {names.beside(f, ".json") for f in files if names.is_image(f.name)}:
+            if sidecar not in of_scans and not os.path.lexists(self._study / sidecar):
+                self.left_out.add(sidecar)
+
+    def unshare_sidecars(self, statuses: dict[Entry, str]) -> None:
+        """BIDS lets only one sidecar of a folder apply to an image, and a result has its own.
+
+        So one that a scan shares, as with its phase, gives way to a copy for each other image.
+        """
+        study, finder = self._study, Finder()
+
+        def in_its_folder(image: Path) -> list[Path]:
+            found = finder.sidecars(study / image)
+            return [image.with_name(p.name) for p in found if p.parent == (study / image).parent]
+
+        scans = [e.image for e in statuses if statuses[e] != "skipped" and subject_folder(e.image)]
+        images = [file for file in self.wanted if names.is_image(file.name)]
+        shared = {file for scan in scans for file in in_its_folder(scan)}
+        shared -= {names.beside(image, ".json") for image in scans + images}
+        for image in images if shared else ():
+            if shared.intersection(sidecars := in_its_folder(image)):
+                with suppress(InputError):  # the scan has then failed for it, and said why
+                    fields = Sidecar.read(study / file for file in sidecars).fields
+                    own = names.beside(image, ".json")
+                    self.wanted[own] = fields | self.wanted.get(own, {})
+        self.wanted = {file: added for file, added in self.wanted.items() if file not in shared}
+        self.left_out = (self.left_out | shared) - self.wanted.keys()
 
     def _walk(self, tops: list[Path]) -> Iterator[Path]:
         for top in tops:
@@ -154,6 +185,7 @@ def copy_the_rest(
     for entry, status in statuses.items():
         copier.add_scan(entry, status, (outlines[entry].shape or (1,))[-1])
     copier.add_others(everyone, subjects)
+    copier.unshare_sidecars(statuses)
     copier.remove_left_out()
     copier.copy()
     reporter.say(f"Copied {count(copier.copied, 'other file')}.")

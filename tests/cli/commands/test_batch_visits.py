@@ -228,6 +228,21 @@ def test_a_derivative_of_joined_runs_with_their_phases_and_unlike_noise(cli, tmp
         assert len(sidecar(result)["Sources"]) == 4
 
 
+def test_a_sidecar_that_a_scan_shared_gives_way_to_one_for_each_image(cli, tmp_path):
+    """BIDS lets only one sidecar of a folder apply to an image."""
+    scan, folder = make_scan(), tmp_path / "study/sub-1/dwi"
+    scan.write(folder / "sub-1_dwi.nii", EchoTime=0.08).rename(folder / "sub-1_part-mag_dwi.nii")
+    save(folder / "sub-1_part-phase_dwi.nii", np.angle(scan.complex_data))
+    out = tmp_path / "study/derivatives/denoised"
+    assert cli("batch", tmp_path / "study", out, "--as-raw", "--method=transform").returncode == 0
+    assert sorted(file.name for file in (out / "sub-1/dwi").iterdir()) == [
+        *("sub-1_dwi.bval", "sub-1_dwi.bvec"),
+        *(f"sub-1_part-{part}_dwi.{end}" for part in ("mag", "phase") for end in ("json", "nii")),
+    ]
+    assert sidecar(out / "sub-1/dwi/sub-1_part-phase_dwi.nii") == {"EchoTime": 0.08}
+    assert not (out / "derivatives").exists()
+
+
 @needs("bids-validator-deno")
 def test_the_bids_validator_finds_no_error(done):
     line = ["bids-validator-deno", "out", "--format", "json"]
