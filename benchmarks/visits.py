@@ -8,7 +8,6 @@ then multiplied, so that no more processes start. The times are CPU time.
 
 import argparse
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -28,6 +27,13 @@ from .pages import table
 
 OPTIONS = ["--join-runs", "--as-raw", "--pool-noise", "--method=transform", "--quiet"]
 MOST_GROWTH = 11  # for ten times the scans
+# In a small process of its own, since a child's peak memory starts at its parent's size.
+MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+"""
 
 
 def write_visit(study):
@@ -57,12 +63,8 @@ def multiply(folder, visits):
 
 def cost(folder, *options):
     """CPU seconds, and megabytes at the peak."""
-    line = ["dmrinoise", "batch", "study", "out", *options]
-    process = subprocess.Popen(line, cwd=folder, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(line)} failed.")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    line = [sys.executable, "-c", MEASURE, "dmrinoise", "batch", "study", "out", *options]
+    return [float(figure) for figure in subprocess.check_output(line, cwd=folder).split()]
 
 
 def main():
