@@ -16,12 +16,11 @@ from dmrinoise.io.outputs import Outputs
 from dmrinoise.io.reading import FileError
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.io.study import NOT_RAW, Entry
+from dmrinoise.workflows.batch.floor_warnings import some
 from dmrinoise.workflows.batch.headers import Outlines
 from dmrinoise.workflows.batch.selection import subject_folder
 from dmrinoise.workflows.reporter import Reporter, count
 from dmrinoise.workflows.requests import BatchRequest
-
-_MOST_NAMED = 3
 
 
 def _files_of(image: Path | None) -> list[Path]:
@@ -152,16 +151,11 @@ class _Copier:
 
     def strays(self, subjects: set[str | None]) -> list[Path]:
         """Files of the stand-in's subjects that the study lacks, less sidecars and reports."""
-        results, is_alone = (
-            self._results,
-            not (self._request.shard or self._request.participant_labels),
-        )
-        tops = [path.name for path in results.glob("sub-*")] if is_alone else filter(None, subjects)
-        found = (
-            f
-            for top in sorted(tops)
-            for f in mirror.files_under(results, Path(top), self._study, self._fail)
-        )
+        results, is_share = self._results, self._request.shard or self._request.participant_labels
+        tops = filter(None, subjects) if is_share else (path.name for path in results.glob("sub-*"))
+        found: list[Path] = []
+        for top in sorted(tops):
+            found += mirror.files_under(results, Path(top), self._study, self._fail)
         return [
             file
             for file in found
@@ -190,12 +184,9 @@ def copy_the_rest(
     copier.copy()
     reporter.say(f"Copied {count(copier.copied, 'other file')}.")
     if strays := copier.strays(subjects):
-        named = ", ".join(map(str, strays[:_MOST_NAMED])) + ", and more" * (
-            len(strays) > _MOST_NAMED
-        )
         reporter.warn(
             f"{request.out_dir} holds {count(len(strays), 'file')} that the study does not: "
-            f"{named}. Delete any that the next pipeline must not read."
+            f"{some(list(map(str, strays)))}. Delete any that the next pipeline must not read."
         )
     if copier.failures:
         reporter.error(f"{request.out_dir} is not whole: see above for what was not copied.")

@@ -12,7 +12,8 @@ from dmrinoise.workflows.reporter import count
 _MOST_NAMED = 3  # the table has them all
 
 
-def _some(items: list[str]) -> str:
+def some(items: list[str]) -> str:
+    """The first few, and how many more there are."""
     more = f", and {len(items) - _MOST_NAMED} more" if items[_MOST_NAMED:] else ""
     return ", ".join(items[:_MOST_NAMED]) + more
 
@@ -32,18 +33,18 @@ def floor_warnings(scans: list[ScanSummary]) -> Iterator[str]:
     if spans:
         yield (
             f"Scans of one protocol lost different noise floors: their coil counts run "
-            f"{_some(spans)}. That can pass for a difference between subjects. Add --pool-noise to "
+            f"{some(spans)}. That can pass for a difference between subjects. Add --pool-noise to "
             f"give each protocol one count. {TABLE} marks the scans."
         )
     if spared:
         yield (
             f"The count in {NOISE_TABLE} is more than the tissue of {count(len(spared), 'scan')} "
-            f"allows: {_some(spared)}. It would have removed signal, so each kept its own. See "
+            f"allows: {some(spared)}. It would have removed signal, so each kept its own. See "
             f"own_coils in {TABLE}, and check how they were reconstructed."
         )
     if against_pool:
         yield (
             f"The noise of {count(len(against_pool), 'scan')} contradicts the coil count in "
-            f"{NOISE_TABLE}: {_some(against_pool)}. That count was used all the same. See "
+            f"{NOISE_TABLE}: {some(against_pool)}. That count was used all the same. See "
             f"own_coils in {TABLE}, and check how they were reconstructed."
         )

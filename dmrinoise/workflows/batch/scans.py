@@ -155,8 +155,12 @@ class Scans:
         sound = {entry: record for entry, record in records.items() if not record.error}
         for record in sound.values():
             record.apart = f"joining its runs failed ({error.rstrip('.')})"
-        if len(sound) < len(records):
-            for group in aligned_runs(list(sound), self._outlines).groups:
+        # A lone b0 cannot be tried alone. It is to blame if no other run is.
+        suspects = records.keys() - sound.keys() or {e for e in sound if sound[e].skipped}
+        if suspects:
+            for group in aligned_runs(
+                [e for e in sound if e not in suspects], self._outlines
+            ).groups:
                 yield from self._attempt({entry: sound[entry] for entry in group}, runs, threads)
         for record in sound.values():
             if record.apart and record.status == "done":

@@ -1,7 +1,7 @@
 """``--join-runs``: which runs of a visit are denoised as one series, and why the others are not.
 
 The headers and sidecars say which runs are alike. Their b0s then show whether the head lay still.
-docs/measurements/joining.md has the trials.
+docs/measurements/study.md has the trials.
 """
 
 from __future__ import annotations
@@ -102,7 +102,7 @@ def _why_apart(likeness: Likeness, other: Path, *, is_weighted: bool) -> str | N
     if is_weighted and likeness.detail < LEAST_DETAIL:
         return (
             f"it shares only {likeness.detail:.0%} of its detail with {other.name}, as after "
-            "motion or with strong opposite distortions, so joining would not gain"
+            "motion or with strong opposite distortions, so joining could make it worse"
         )
     return None
 

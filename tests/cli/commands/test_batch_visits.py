@@ -148,6 +148,14 @@ def test_an_earlier_result_goes_when_its_scan_fails_and_a_lone_b0_is_copied(done
     assert len(contents(Path("out/sub-1/dwi"))) == 4
 
 
+def test_a_bad_lone_b0_does_not_part_its_partners(done, cli):
+    """Its table shows the fault only when the joined series is opened."""
+    Path("study/sub-1/dwi/sub-1_dir-PA_dwi.bval").write_text("0 0 1000")
+    assert cli(*BATCH, "--participant-label", "1").returncode == 0
+    assert rows()[run_of(1, "b0")]["status"] == "skipped"
+    assert rows()[run_of(1, 1)]["joined"] == str(run_of(1, 2))
+
+
 def test_shards_take_whole_subjects(done, cli):
     shares = [plan(cli, *BATCH, "--shard", f"{number}/2") for number in (1, 2)]
     assert [{scan.parts[0] for scan in share} for share in shares] == [
