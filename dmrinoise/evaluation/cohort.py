@@ -51,7 +51,7 @@ class Floor:
         return self.coils if self.against(pooled) == "low" else min(pooled, self.most)
 
 
-def pooled_coils(floors: Sequence[Floor]) -> float:
+def nearest_to_ranges(floors: Sequence[Floor]) -> float:
     """The count with the least total distance from the scans' ranges.
 
     That is any value between the middle two of all their ends. So a wild scan has one vote, and a
@@ -61,6 +61,15 @@ def pooled_coils(floors: Sequence[Floor]) -> float:
     ends = sorted(end for floor in floors for end in (floor.least, floor.most))
     low, high = ends[len(floors) - 1 : len(floors) + 1]
     return min(max(median_low(floor.coils for floor in floors), low), high)
+
+
+def pooled_coils(floors: Sequence[Floor]) -> float:
+    """A protocol's count, from the scans that do not contradict the count of them all.
+
+    Where the ranges are wide, one wild scan would pull that to the edge of the others' ranges.
+    """
+    of_all = nearest_to_ranges(floors)
+    return nearest_to_ranges([floor for floor in floors if not floor.against(of_all)] or floors)
 
 
 def outliers(values: Sequence[float | None]) -> list[str | None]:

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dmrinoise.evaluation.cohort import Floor, GroupComparison, pooled_coils
+from dmrinoise.evaluation.cohort import Floor, GroupComparison, nearest_to_ranges, pooled_coils
 
 UNSURE = Floor(1, 1, 12)  # a masked scan with a high SNR
 COUNTS = st.floats(0.5, 128)
@@ -20,6 +20,7 @@ def exact(*counts):
         (exact(3.9, 64, 4.1, 0, 4), 4),
         (exact(4, 1), 1),
         ([UNSURE] * 3 + [Floor(3.8, 3.5, 4.5)] * 2, 3.5),
+        ([Floor(7.5, 5, 12)] * 4 + exact(1), 7.5),
         ([UNSURE] * 5, 1),
         (exact(0, 0), 0),
     ],
@@ -33,7 +34,7 @@ def test_no_count_is_nearer_to_the_ranges_and_their_order_has_no_say(floors, oth
     def distance(count):
         return sum(max(floor.least - count, count - floor.most, 0) for floor in floors)
 
-    assert distance(pooled_coils(floors)) <= distance(other) + 1e-9
+    assert distance(nearest_to_ranges(floors)) <= distance(other) + 1e-9
     assert pooled_coils(floors[::-1]) == pooled_coils(floors)
 
 
