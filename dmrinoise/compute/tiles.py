@@ -92,6 +92,37 @@ class Tile:
         return self.cut(values[..., None])[0]
 
 
+class Neighbours:
+    """Local means over the 3³ voxels around each of a tile's, with weights of 1, 2, 1 on each axis.
+
+    Only the ``valid`` voxels (X, Y, Z) count. Each mean uses up one voxel of the tile's margin.
+    """
+
+    def __init__(self, tile: Tile, valid: np.ndarray) -> None:
+        self._steps = tile.offsets(np.eye(3)[np.array(tile.margin) > 0]).tolist()
+        self._present, self._centre = tile.cut_map(valid), np.float32(2 ** len(self._steps))
+        weights = self._sums(self._present)
+        self._share = self._present / np.maximum(weights, 1)
+        # A voxel's departure from the whole mean, times this, is that from the others' mean.
+        self._without_centre = self._present * weights / np.maximum(weights - self._centre, 1)
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        flat, reach = values.reshape(-1), sum(self._steps)
+        for step in 2 * self._steps:
+            flat = flat[step:] + flat[:-step]
+        sums = np.zeros(values.shape, np.float32)
+        sums.reshape(-1)[reach : reach + len(flat)] = flat
+        return sums
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Of values (channels, voxels) that are laid out by ``Tile.cut``."""
+        return self._sums(values * self._present) * self._share
+
+    def difference(self, values: np.ndarray) -> np.ndarray:
+        """Each voxel's values less the mean of the others around it; zero if there are none."""
+        return (values - self.mean(values)) * self._without_centre
+
+
 @lru_cache(64)
 def _vectors(size: Size, margin: Size) -> np.ndarray:
     x, y, z = size
@@ -142,7 +173,7 @@ def add_tiles(
     contribution: Callable[[Tile], np.ndarray],
     write_plane: PlaneWriter,
     job: Job,
-    stage: str,
+    stage: str | None = None,
 ) -> None:
     """Add up ``contribution(tile)``, laid out by ``Tile.cut``, and write each finished plane.
 

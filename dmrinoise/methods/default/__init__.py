@@ -12,7 +12,13 @@ import numpy as np
 from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.methods.default.components import Estimate
-from dmrinoise.methods.default.detail import Basis, keep_anisotropy, keep_means, swap_in
+from dmrinoise.methods.default.detail import (
+    Basis,
+    keep_anisotropy,
+    keep_means,
+    limit_on_groups,
+    swap_in,
+)
 from dmrinoise.methods.default.floor_removal import first_estimate, remove_floor
 from dmrinoise.methods.default.groups import Matching, filter_groups
 from dmrinoise.methods.default.local import filter_locally
@@ -41,19 +47,20 @@ def denoise_in_steps(
     remove_floor(scan, estimate, noise, job)
 
     # 3. Filter each patch.
-    filter_locally(scan, estimate, noise.correlation, job, last=not match)
+    filter_locally(scan, estimate, noise.correlation, job, last=not match, kept=detail)
 
     # Ghosts can fill a third of an image. They are worth one filter, and no more.
     faintest = _GHOSTS * scan.brightness[scan.bright].mean()
     estimate.has_signal &= scan.subject | (scan.brightness > faintest)
 
     # 4. Filter groups of similar patches.
+    basis = Basis.of(scan, estimate, noise)
     if match:
-        filter_groups(scan, estimate, match(estimate), noise.correlation, job)
+        limit = limit_on_groups(scan, estimate, basis, detail, job) if detail else None
+        filter_groups(scan, estimate, match(estimate), noise.correlation, job, limit)
 
     # The estimate takes the scan's place. What the last two steps need of the scan is noted first.
     slice_levels = SliceLevels(scan, scan.data, noise.correlation, job)
-    basis = Basis.of(scan, estimate, noise)
     mixtures = np.hstack([basis.means, basis.harmonics])[:, : None if detail else 0]
     own = swap_in(scan.data, estimate, mixtures, job)
 
@@ -63,5 +70,5 @@ def denoise_in_steps(
     # 6. Keep what stands out locally.
     if detail:
         own_means, own_harmonics = np.split(own, [len(scan.bands)], axis=-1)
-        keep_anisotropy(scan, own_harmonics, basis, noise, estimate.has_signal, detail, job)
+        keep_anisotropy(scan, own_harmonics, basis, estimate.has_signal, detail, job)
         keep_means(scan, own_means, basis, estimate.has_signal, detail, job)

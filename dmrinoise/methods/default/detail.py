@@ -16,15 +16,17 @@ import numpy as np
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import Block, Patches, average_blocks, box
 from dmrinoise.compute.samples import rows_at, sample_voxels
-from dmrinoise.compute.tiles import Tile, add_tiles, tiles_of
+from dmrinoise.compute.tiles import Neighbours, Tile, add_tiles, tiles_of
 from dmrinoise.dmri.bands import Band
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.dmri.scheme import FEWEST_ON_A_SHELL, Scheme
 from dmrinoise.methods.default import anisotropy, means
 from dmrinoise.methods.default.components import Estimate, times
+from dmrinoise.methods.default.regional import Limit
 from dmrinoise.noise.model import Noise
 
 _HARMONICS = 5  # of order 2
+_COPIES = 8  # of its harmonics, that a tile holds at once
 _BLOCK = (4, 16, 16)  # patches to a task
 _LEAST_SNR_OF_MEAN = 8.0  # below this the mean weighted image looks grainy, and a hint is given
 
@@ -91,6 +93,33 @@ class Basis:
         power = np.square(np.square(np.minimum(np.abs(levels), 100))) + np.float32(1e-9)
         return power / (power + self.heights)
 
+    def tiles(self, wanted: np.ndarray, margin: int) -> list[Tile]:
+        """Tiles in which to work on the wanted voxels' harmonics, if there are any."""
+        volumes, count = self.harmonics.shape
+        return tiles_of(wanted, _COPIES * count + volumes, margin) if count else []
+
+
+def limit_on_groups(scan: Scan, estimate: Estimate, basis: Basis, share: float, job: Job) -> Limit:
+    """Groups blur what has no match nearby. So, by ``share``, they leave the band means to the
+    local filter, and also the voxels whose anisotropy differs from their neighbours'."""
+    shape, project = scan.valid.shape, estimate.subspace.project
+    levels, harmonics = project(basis.means.T), project(basis.harmonics.T)
+    unmatched = np.zeros(shape, np.float16)
+
+    def contribution(tile: Tile) -> np.ndarray:
+        filtered = tile.lay_out(times(estimate.scores[tile.region(shape)], harmonics.T), shape)
+        weights = anisotropy.unmatched(filtered, Neighbours(tile, scan.valid))
+        return (weights * tile.own_voxels(len(weights)))[None]
+
+    tiles = basis.tiles(estimate.has_signal, margin=1)
+    add_tiles(tiles, shape, contribution, unmatched[..., None].__setitem__, job)
+
+    def limit(x: int, change: np.ndarray) -> np.ndarray:
+        of_means = times(times(change, levels.T), levels)
+        return change - share * (of_means + unmatched[x, ..., None] * (change - of_means))
+
+    return limit
+
 
 def swap_in(series: np.ndarray, estimate: Estimate, mixtures: np.ndarray, job: Job) -> np.ndarray:
     """Put the estimate in the series' place. Returns the series' own scores on the ``mixtures``
@@ -113,21 +142,12 @@ def keep_means(
     scan: Scan, own: np.ndarray, basis: Basis, wanted: np.ndarray, share: float, job: Job
 ) -> None:
     """Move the scan's band means towards their ``own`` (X, Y, Z, bands), in the wanted voxels."""
-    voxels = sample_voxels(scan.bright, len(scan.numbers), 4000)
-    filtered = rows_at(scan.data, voxels) @ basis.means
-    removed = own[np.unravel_index(voxels, wanted.shape)] - filtered
-    only_b0s = all(band.is_b0 for band in scan.bands)
-    is_kept = [only_b0s or not band.is_b0 for band in scan.bands]
-    _hint_if_very_noisy(filtered[:, is_kept], job)
-    costs = zip(removed.T, (len(band.volumes) for band in scan.bands), strict=True)
-    shares = np.maximum([means.share_of_b0s(*cost) for cost in costs], is_kept, dtype=np.float32)
+    _hint_if_very_noisy(scan, basis, job)
 
     def sums_of(block: Block) -> np.ndarray:
         before = np.ascontiguousarray(own[block.region])
         lost = before - times(scan.data[block.region], basis.means)
-        return block.add_up(
-            partial(means.standing_out, before, lost, shares), scan.valid, len(shares)
-        )
+        return block.add_up(partial(means.standing_out, before, lost), scan.valid, own.shape[-1])
 
     def write_plane(x: int, change: np.ndarray) -> None:
         change *= np.float32(share) * basis.clear_of_floor(scan.data[x])
@@ -138,34 +158,29 @@ def keep_means(
 
 
 def keep_anisotropy(
-    scan: Scan,
-    own: np.ndarray,
-    basis: Basis,
-    noise: Noise,
-    wanted: np.ndarray,
-    share: float,
-    job: Job,
+    scan: Scan, own: np.ndarray, basis: Basis, wanted: np.ndarray, share: float, job: Job
 ) -> None:
     """The same for their ``own`` harmonics (X, Y, Z, count)."""
-    shape, count = wanted.shape, own.shape[-1]
-    neighbours = anisotropy.Neighbours(shape, noise.correlation)
+    shape = wanted.shape
 
     def contribution(tile: Tile) -> np.ndarray:
-        region, present = tile.region(shape), tile.cut_map(scan.valid)
-        both = own[region], times(scan.data[region], basis.harmonics)
-        before, filtered = (tile.lay_out(scores, shape) for scores in both)
-        return neighbours.changes(tile, before, filtered, present) * present
+        filtered = tile.lay_out(times(scan.data[tile.region(shape)], basis.harmonics), shape)
+        kept = anisotropy.restored(tile.cut(own), filtered, Neighbours(tile, scan.valid))
+        return (kept - filtered) * tile.own_voxels(kept.shape[1])
 
     def write_plane(x: int, change: np.ndarray) -> None:
-        change *= np.float32(share) * basis.clear_of_floor(scan.data[x])[..., basis.band_of]
+        change *= basis.clear_of_floor(scan.data[x])[..., basis.band_of]
+        change *= np.float32(share) * wanted[x, ..., None]
         scan.data[x] += times(change, basis.harmonics.T)
 
-    tiles = tiles_of(wanted, 5 * count + scan.data.shape[-1], anisotropy.REACH) if count else []
+    tiles = basis.tiles(wanted, margin=2)
     add_tiles(tiles, shape, contribution, write_plane, job, "Keeping the anisotropy")
 
 
-def _hint_if_very_noisy(mean_images: np.ndarray, job: Job) -> None:
-    """``mean_images`` (voxels, bands) are the shell means in tissue, in units of their noise."""
+def _hint_if_very_noisy(scan: Scan, basis: Basis, job: Job) -> None:
+    weighted = [n for n, band in enumerate(scan.bands) if not band.is_b0] or slice(None)
+    rows = rows_at(scan.data, sample_voxels(scan.bright, len(scan.numbers), 4000))
+    mean_images = rows @ basis.means[:, weighted]  # in units of their own noise
     if (snr := float(np.quantile(mean_images, 0.75, axis=0).max())) < _LEAST_SNR_OF_MEAN:
         job.warn(
             f"This scan is very noisy: even its mean weighted image has an SNR of only {snr:.0f}, "

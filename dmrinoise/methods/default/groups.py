@@ -18,7 +18,7 @@ from dmrinoise.compute.simd import LANES, load, splat, store, sum_of
 from dmrinoise.compute.tiles import steps_within
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.methods.default.components import Estimate
-from dmrinoise.methods.default.regional import filter_blocks
+from dmrinoise.methods.default.regional import Limit, filter_blocks
 from dmrinoise.methods.default.wiener import PowerModel, filter_group
 from dmrinoise.noise.correlation import axis_covariances
 
@@ -207,7 +207,12 @@ def find_groups(matching: Matching, block: Block) -> np.ndarray:
 
 
 def filter_groups(
-    scan: Scan, estimate: Estimate, matching: Matching, correlation: np.ndarray, job: Job
+    scan: Scan,
+    estimate: Estimate,
+    matching: Matching,
+    correlation: np.ndarray,
+    job: Job,
+    limit: Limit | None = None,
 ) -> None:
     """Replace the estimate by the Wiener estimate that it steers."""
     patches = Patches(estimate.has_signal, box(scan.valid.shape, _SIDE), _STRIDE)
@@ -219,4 +224,4 @@ def filter_groups(
 
     blocks = patches.blocks(_BLOCK, margin=matching.radius)
     stage = "Filtering groups of similar patches"
-    filter_blocks(scan, estimate, blocks, filter_block, job, stage)
+    filter_blocks(scan, estimate, blocks, filter_block, job, stage, limit)

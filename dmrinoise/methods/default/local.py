@@ -22,22 +22,24 @@ _SIDE = 4  # voxels: enough for the patch's components, few enough for them to b
 # is left once the groups have been filtered (benchmarks/accuracy.py).
 _STRIDE_IF_LAST, _STRIDE = 2, 3
 # The prior is negative because the first estimate has kept some of the data's own noise, which is
-# taken back this way. A pilot for the groups is left more faint texture, with its noise: they can
-# remove the noise, but not bring back the texture. Both are set with the groups' model.
-_POWER_IF_LAST = PowerModel(own=0.4, sure=4.0, pooled=0.21, cap=20.0, prior=-0.1)
-_POWER = _POWER_IF_LAST._replace(own=0.5, pooled=0.6, cap=6.0)
+# taken back this way. A mere pilot for the groups is left more faint texture, with its noise: they
+# can remove the noise, but not bring back the texture. Both are set with the groups' model.
+_POWER_IF_KEPT = PowerModel(own=0.4, sure=4.0, pooled=0.21, cap=20.0, prior=-0.1)
+_POWER_OF_PILOT = _POWER_IF_KEPT._replace(own=0.5, pooled=0.6, cap=6.0)
 _BLOCK = (6, 6, 6)  # patches along each edge of a block, which has its own components
 
 
 def filter_locally(
-    scan: Scan, estimate: Estimate, correlation: np.ndarray, job: Job, *, last: bool
+    scan: Scan, estimate: Estimate, correlation: np.ndarray, job: Job, *, last: bool, kept: float
 ) -> None:
     """Replace the estimate by the Wiener estimate that it steers.
 
     A patch's mean has no local components, and is filtered in those of its block.
-    ``last`` says that no other filter follows.
+    ``last`` says that no other filter follows. If one does, the result is still ``kept`` in part,
+    from 0 to 1, and not only its pilot.
     """
-    stride, power = (_STRIDE_IF_LAST, _POWER_IF_LAST) if last else (_STRIDE, _POWER)
+    stride, kept = (_STRIDE_IF_LAST, 1.0) if last else (_STRIDE, kept)
+    power = PowerModel(*np.dot([kept, 1 - kept], [_POWER_IF_KEPT, _POWER_OF_PILOT]).tolist())
     patches = Patches(estimate.has_signal, box(scan.valid.shape, _SIDE), stride)
     transform = PatchTransform.of(axis_covariances(correlation, patches.size))
     variance_of_mean = transform.variance[0] / len(transform.variance)

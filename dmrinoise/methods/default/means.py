@@ -11,38 +11,26 @@ import numpy as np
 
 from dmrinoise.compute.eigen import principal_axes
 from dmrinoise.compute.patches import Filtered, gather
-from dmrinoise.noise.belief import belief
 
 SIDE, STRIDE = 5, 3  # of the patches, as in the first estimate
 # A component's variance, in σ², at which half of it is taken from the data. At 2 the mean kurtosis
 # has 9% more error, and at 6 a faint lesion loses 5% (benchmarks/models.py, benchmarks/harm.py).
-_STANDS_OUT = 3.0
+_STANDS_OUT = 2.7
 # Any tissue is taken to vary in density by this share, even where a patch happens to be flat.
 # Density scales all the means alike, so its noise hardly reaches MD and kurtosis.
-_DENSITY = 0.1
-# The variance, in σ², that giving back their mean would add to each b0. Real brains with several
-# b0s have under 0.02. A single b0, or a flat phantom's, gains too much from the filter.
-_B0_COST = 0.06, 0.12
+_DENSITY = 0.04
 
 
-def share_of_b0s(removed: np.ndarray, volumes: int) -> float:
-    """How far the b0s' mean may come back, from what the filters took from it in tissue."""
-    return float(1 - belief(np.mean(removed**2) / volumes, *_B0_COST))
-
-
-def standing_out(
-    own: np.ndarray, removed: np.ndarray, shares: np.ndarray, voxels: np.ndarray
-) -> Filtered:
+def standing_out(own: np.ndarray, removed: np.ndarray, voxels: np.ndarray) -> Filtered:
     """The part of the ``removed`` means that lies in each patch's strong components.
 
-    own, removed: (X, Y, Z, bands) in units of their noise. shares: (bands,) at most 1.
+    own, removed: (X, Y, Z, bands) in units of their noise.
     voxels: the patches, as ``gather`` takes them.
     """
     (varying, level), (lost, lost_level) = gather(own, voxels), gather(removed, voxels)
     rows = np.maximum((voxels >= 0).sum(1, keepdims=True, dtype=np.float32) - 1, 1)
     density = level * (_DENSITY * np.sqrt(rows[..., None]))
-    powers, axes = principal_axes(np.concatenate([varying, density], 1) * shares, noise=1)
+    powers, axes = principal_axes(np.concatenate([varying, density], 1), noise=1)
     gains = 1 / (1 + (_STANDS_OUT * rows / np.maximum(powers, rows * 1e-3)) ** 4)
-    axes *= shares
     kept = (axes.transpose(0, 2, 1) * gains[:, None]) @ axes
     return Filtered(lost @ kept, lost_level @ kept, np.ones(len(voxels)))

@@ -15,11 +15,10 @@ from dmrinoise.dmri.scan import Scan
 # less FA; narrower keeps more contrast in white matter at high b. Set on real scans' tensor maps.
 _DOUBT = 0.5
 # Where a whole band is fainter than that, its level bounds the doubt: the samples average to it.
-_DOUBT_PER_LEVEL = 0.7
-_DOUBT_OF_LEVEL = 0.1  # in σ; it trades the MD of fluid at high b against the error there
-# A signal this faint raises a Rician mean by 2%, so magnitudes cannot tell its direction. Below
-# it, a sample's expected value is its band's level.
-_FAINT = 0.3
+_DOUBT_PER_LEVEL = 0.4
+# In σ. A signal this faint raises a Rician mean by 2%, so magnitudes can tell neither its level nor
+# its direction. No band's level is put lower: the ringing of Gibbs removal would take it below zero.
+_FAINT = 0.28
 # The table of the correction, in standard deviations. Past its top the correction is below 1e-6.
 _LOWEST, _HIGHEST, _STEPS_PER_UNIT = -8.0, 5.0, 64
 
@@ -55,9 +54,9 @@ def _make_positive(
         for v in volumes:
             mean, power = mean + rows[i, v], power + rows[i, v] * rows[i, v]
         mean /= np.float32(len(volumes))
-        level = np.float32(_expected(mean, constants[2], table))
+        level = np.sqrt(np.hypot(max(mean, np.float32(0)) ** 2, constants[2] ** 2))
         doubt = min(constants[0], constants[1] * level)
-        lost = (constants[3] ** 2 * len(volumes) / (power + 1e-6)) ** 2
+        lost = (constants[2] ** 2 * len(volumes) / (power + 1e-6)) ** 2
         for v in volumes:
             departure = (rows[i, v] - mean) / np.float32(1 + lost * lost)
             rows[i, v] = _expected(level + departure, doubt, table)
@@ -70,7 +69,7 @@ def make_positive(scan: Scan, job: Job) -> None:
     logarithms wreck a tensor fit.
     """
     table = _cut_off_means()
-    constants = np.array([_DOUBT, _DOUBT_PER_LEVEL, _DOUBT_OF_LEVEL, _FAINT], np.float32)
+    constants = np.array([_DOUBT, _DOUBT_PER_LEVEL, _FAINT], np.float32)
 
     def plane(x: int) -> None:
         rows, valid = scan.data[x].reshape(-1, scan.data.shape[-1]), scan.valid[x].reshape(-1)

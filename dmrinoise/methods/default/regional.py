@@ -22,6 +22,8 @@ from dmrinoise.methods.default.components import Estimate
 
 # Takes a block, its data and its pilot (voxels, LANES). Gives sums (voxels, LANES + 1).
 BlockFilter = Callable[[Block, np.ndarray, np.ndarray], np.ndarray]
+# Takes a plane's x and a filter's change to its scores. Gives the part of the change to be made.
+Limit = Callable[[int, np.ndarray], np.ndarray]
 
 # Axes are ordered by how much the pilot varies along them from voxel to voxel, since that is what
 # the filters work on. The pilot's level counts for this much, so that it has an axis too.
@@ -155,6 +157,7 @@ def filter_blocks(
     filter_block: BlockFilter,
     job: Job,
     stage: str,
+    limit: Limit | None = None,
 ) -> None:
     """Improve the estimate, which is the filter's pilot, wherever the blocks' patches lie."""
     subspace, depth = estimate.subspace, scan.valid.shape[2]
@@ -172,6 +175,6 @@ def filter_blocks(
         return _changes(estimate.planes, depth, bounds, axes, pilot, sums, doubt)
 
     def write_plane(x: int, change: np.ndarray) -> None:
-        estimate.scores[x] += change
+        estimate.scores[x] += limit(x, change) if limit else change
 
     average_blocks(blocks, sums_of, scan.valid.shape, write_plane, job, stage)
