@@ -87,7 +87,8 @@ def find_dropouts(scan: Scan, job: Job) -> tuple[Dropout, ...]:
         of_motion = cache(partial(_dips_of_motion, scan.brightness, scan.tissue, axis))
         for band in (band for band in scan.bands if len(band.volumes) >= _FEWEST_VOLUMES):
             dips, scatter = _dips(means[:, band.volumes])
-            dropped = (dips > -np.log1p(-_LEAST_LOSS)) & (dips > _LEAST_SCORE * scatter)
+            # As a share: in a faint slice of real values, noise alone makes the logarithm plunge.
+            dropped = -np.expm1(-dips) > np.maximum(_LEAST_LOSS, _LEAST_SCORE * scatter)
             if dropped.any():
                 dropped &= dips > _BEYOND_MOTION * of_motion()
             for row, column in np.argwhere(dropped):
