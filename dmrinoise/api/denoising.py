@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dmrinoise.api import arguments
 from dmrinoise.api.arguments import GivenSeries, RawSeries
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.kinds import checking_types
 from dmrinoise.api.objects import Result, Table, like
 from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.errors import InputError
@@ -56,6 +57,7 @@ def _denoise(
     return like(raw.series, result)
 
 
+@checking_types
 @with_shared_parts
 def xqnlm(
     series: ArrayLike | SpatialImage,
@@ -144,6 +146,7 @@ def xqnlm(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def lowrank(
     series: ArrayLike | SpatialImage,
@@ -192,6 +195,7 @@ def lowrank(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def gtv(
     series: ArrayLike | SpatialImage,
@@ -260,6 +264,7 @@ def gtv(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def lopdwi(
     series: ArrayLike | SpatialImage,
@@ -312,6 +317,7 @@ def lopdwi(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def transform(
     series: ArrayLike | SpatialImage,
