@@ -17,7 +17,7 @@ from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.guard import Comparison, Guard, describe_fault
 from dmrinoise.methods.base import Method
-from dmrinoise.methods.default.positive import make_positive
+from dmrinoise.methods.default.positive import make_positive, turn_upright
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
@@ -113,6 +113,8 @@ def _denoise_once(
         job.map(lambda plane: np.maximum(plane, LEAST_PUBLISHED, out=plane), scan.data)
     elif is_positive:
         make_positive(scan, job)
+    elif options.is_rotated and method.is_precise and not method.is_published:
+        turn_upright(scan, job)
     _rescale(scan, noise, np.multiply, job)
 
     # Hold the result against the input, and put back what was set aside.

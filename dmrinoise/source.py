@@ -83,6 +83,7 @@ class Source(ABC):
             series, phase, grid, self._job, self.slice_axis, keep_removed=keep
         ):
             self._note_no_floor("phase")
+            self.noise_options = replace(self.noise_options, is_rotated=True)
         self._removed_phase = phase if keep else None
         return series
 

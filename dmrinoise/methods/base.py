@@ -39,6 +39,7 @@ class Method(ABC):
 
     needs_table: ClassVar[bool] = True  # whether it uses the gradient directions
     signed: ClassVar[bool] = False  # whether magnitude data may come out negative
+    is_precise: ClassVar[bool] = False  # whether its result shows the sign of a signal of σ/2
     copies_scan: ClassVar[bool] = False  # whether it may hold more than an ``Estimate`` beside it
 
     @property

@@ -23,6 +23,7 @@ class LowRank(Method):
     detail: float = 1.0
 
     needs_table = False
+    is_precise = True
 
     def __post_init__(self) -> None:
         require(0 <= self.detail <= 1, "detail", self.detail, "0 to 1")

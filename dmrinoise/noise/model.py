@@ -173,6 +173,7 @@ class NoiseOptions:
     estimator: str = "auto"
     volume_groups: tuple[VolumeGroup, ...] = ()
     noise_scan: NoiseScan | None = None
+    is_rotated: bool = False  # whether the real values were made from complex ones
     grid: AcquiredGrid | None = None
 
     def as_acquired(self, grid: AcquiredGrid) -> NoiseOptions:

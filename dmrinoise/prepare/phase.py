@@ -11,11 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmrinoise.compute.job import Job
-from dmrinoise.compute.smoothing import blur, gaussian_weights
+from dmrinoise.prepare.phase_pairing import faint_noise, is_untied
+from dmrinoise.prepare.phase_rotation import Rotation, is_known, real_values
 
-_WIDE, _NARROW = 4.0, 1.0  # in voxels
-_TRUSTED_SNR = 3.0  # from here the narrow blur's phase takes over
-_MEDIAN_OF_NOISE = 0.6745  # of the absolute values of a unit Gaussian
 _USUAL_SLICE_AXIS = 2  # as dcm2niix writes a scan
 
 # The trial that chooses the axis and judges the phase. A larger one is surer, and slower.
@@ -30,76 +28,19 @@ _LEAST_PHASE_NOISE, _DARKEST = 0.05, 0.1
 _FEWEST_BRIGHT = 100  # in a volume; fewer are mostly those that noise has raised
 _LEAST_SIGNAL = 0.1  # share kept, where nothing is bright; an SNR of 0.5 gives this, and noise 0
 
-_BRIGHT = 5.0  # local mean over the magnitudes' spread; air has 2, and here the floor adds under 5%
-_LEAST_KEPT = 0.7  # by a bright neighbourhood; noise alone does not take this much
+# The check that the phase is the scan's own takes whole slices, until it has about so many samples.
+_PAIRING_SAMPLES = 1_000_000
+_TOGETHER = 64  # volumes at a time; more tell little more, and take more memory
+
 # Voxels that keep their magnitudes are worth a warning from this share, and this number, on.
 _SHARE_TO_WARN, _COUNT_TO_WARN = 0.01, 20
 _ORDINALS = ("first", "second", "third")
 
 
-def _neighbours(image: np.ndarray, width: float) -> np.ndarray:
-    """A blur without the voxel itself, whose own noise would otherwise come back as a floor."""
-    rows, columns = (float(gaussian_weights(length, width)[0]) for length in image.shape)
-    return blur(image.real, width) + 1j * blur(image.imag, width) - rows * columns * image
-
-
-def _without_ramp(image: np.ndarray) -> np.ndarray:
-    """Motion shifts k-space, and the steep phase ramp that results would cancel in a blur."""
-    steps = np.vdot(image[:-1], image[1:]), np.vdot(image[:, :-1], image[:, 1:])
-    x, y = (
-        np.exp(-1j * np.angle(s) * np.arange(n)) for s, n in zip(steps, image.shape, strict=True)
-    )
-    return image * np.outer(x, y).astype(np.complex64)
-
-
-def _turned(image: np.ndarray, towards: np.ndarray) -> np.ndarray:
-    size = np.abs(towards)
-    return np.where(size > 1e-20, image * towards.conj() / np.maximum(size, 1e-20), np.abs(image))
-
-
-def _spread(values: np.ndarray) -> float:
-    """The standard deviation of values around zero, whatever a few outliers do."""
-    return max(float(np.median(np.abs(values))) / _MEDIAN_OF_NOISE, 1e-6)
-
-
-class _Rotation:
-    """One slice of one volume, turned by its background phase. Its images are in ``unit``."""
-
-    def __init__(self, magnitude: np.ndarray, phase: np.ndarray) -> None:
-        self.known = known = _is_known(magnitude, phase)
-        self.unit = float(np.abs(magnitude[known]).max())
-        signed = np.where(known, magnitude / self.unit, 0).astype(np.float32)
-        self.magnitude = np.abs(signed)
-        image = signed * np.exp(1j * np.where(known, phase, 0))
-        image = _without_ramp(image.astype(np.complex64))
-        # A blur flattens the bends of the phase. So it is used twice, the second time on the rest.
-        image = _turned(image, _neighbours(image, _WIDE))
-        narrow = _neighbours(image, _NARROW)
-        sigma = _spread(_turned(image, narrow).imag[known])
-        trust = (np.abs(narrow) / (_TRUSTED_SNR * sigma)) ** 2
-        turned = _turned(image, _neighbours(image, _WIDE) + trust * narrow)
-        self.real, self.imaginary = turned.real, turned.imag
-        self._negative = signed < 0
-
-        # What is bright is told from the magnitudes alone, since the phase is in doubt.
-        coverage = blur(known.astype(np.float32), _NARROW)
-        self.level = blur(self.magnitude, _NARROW) / np.maximum(coverage, 1e-6)
-        self.bright = known & (self.level > _BRIGHT * _spread((self.magnitude - self.level)[known]))
-
-    def remainder(self) -> np.ndarray:
-        """The part of each voxel's phase that the rotation has not removed."""
-        return np.arctan2(self.imaginary, self.real) - np.float32(np.pi) * self._negative
-
-    def lost(self) -> np.ndarray:
-        """The voxels whose signal the rotation would destroy."""
-        kept, power = (blur(part * self.magnitude, _NARROW) for part in (self.real, self.magnitude))
-        lost = self.bright & (kept < _LEAST_KEPT * power)
-        # If most of the bright ones fail, so do the faint ones, where it cannot be seen.
-        return self.known if 2 * lost.sum() > self.bright.sum() else lost
-
-
-def _is_known(magnitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    return np.isfinite(magnitude) & np.isfinite(phase) & (magnitude != 0)
+def _spread_out(count: int, most: int) -> np.ndarray:
+    """Indices of at most so many out of ``count``, from the middles of equal parts."""
+    most = min(count, most)
+    return (2 * np.arange(most) + 1) * count // (2 * most)
 
 
 def _slice_of(series: np.ndarray, axis: int, index: int) -> np.ndarray:
@@ -122,10 +63,10 @@ def _try_axis(series: np.ndarray, phase: np.ndarray, axis: int) -> _Trial:
     for index in range(series.shape[axis]):
         pairs = zip(_slice_of(series, axis, index), _slice_of(phase, axis, index), strict=True)
         for volume, pair in enumerate(pairs):
-            if not _is_known(*pair).any():
+            if not is_known(*pair).any():
                 continue
-            turn = _Rotation(*pair)
-            images = np.stack([turn.real, turn.imaginary, turn.magnitude, turn.level])
+            turn = Rotation(*pair)
+            images = np.stack([turn.turned.real, turn.turned.imag, turn.magnitude, turn.level])
             real, _, magnitude, _ = images = images.astype(float) * turn.unit
             kept[volume] += np.vdot(real, magnitude)
             power[volume] += np.vdot(magnitude, magnitude)
@@ -156,7 +97,7 @@ def _sample(series: np.ndarray, phase: np.ndarray) -> tuple[np.ndarray, np.ndarr
     signal = np.zeros(series.shape[:3])
     for volume in volumes:
         magnitude = series[..., volume]
-        signal += np.where(_is_known(magnitude, phase[..., volume]), np.abs(magnitude), 0)
+        signal += np.where(is_known(magnitude, phase[..., volume]), np.abs(magnitude), 0)
     block = []
     for axis, length in enumerate(series.shape[:3]):
         profile = np.moveaxis(signal, axis, 0).sum((1, 2))
@@ -203,26 +144,51 @@ def _fault(trial: _Trial) -> str | None:
     return None
 
 
+def _is_of_another_scan(series: np.ndarray, phase: np.ndarray, axis: int, job: Job) -> bool:
+    volumes = _spread_out(series.shape[3], _TOGETHER)
+    samples_of_slice = series[..., 0].take(0, axis).size * len(volumes)
+    slices = _spread_out(series.shape[axis], -(-_PAIRING_SAMPLES // samples_of_slice))
+
+    def noise_of(index: int) -> np.ndarray:
+        return faint_noise(*(_slice_of(each, axis, index)[volumes] for each in (series, phase)))
+
+    return is_untied(np.hstack(job.map(noise_of, slices.tolist())))
+
+
+def _rotate_volumes(images: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """Turn one slice's images (volumes, rows, columns) into real values, and its phases into those
+    that were removed. Counts each volume's bright voxels, and those of them that were spared."""
+    known = is_known(images, phases)
+    unit = float(np.abs(images[known]).max(initial=1e-30))
+    turned, sigma = np.zeros(images.shape, np.complex64), np.zeros(images.shape, np.float32)
+    counts = np.zeros((2, len(images)), int)
+    for volume in np.flatnonzero(known.any((1, 2))):
+        turn = Rotation(images[volume], phases[volume])
+        lost, scale = turn.lost(), turn.unit / unit
+        known[volume] &= ~lost
+        turned[volume], sigma[volume] = turn.turned * known[volume] * scale, turn.sigma() * scale
+        counts[:, volume] = turn.bright.sum(), (lost & turn.bright).sum()
+    np.subtract(phases, np.angle(turned) - np.float32(np.pi) * (images < 0), phases, where=known)
+    np.copyto(images, real_values(turned, sigma) * unit, where=known)
+    return counts
+
+
 def _rotate_slices(
     series: np.ndarray, phase: np.ndarray, axis: int, job: Job, keep_removed: bool
 ) -> None:
+    parts = -(-series.shape[3] // _TOGETHER)
+
     def rotate(index: int) -> np.ndarray:
         """For each volume, how many voxels are bright, spared, and without a phase."""
-        stored = _slice_of(series, axis, index)
-        images, counts = stored.copy(), np.zeros((3, len(stored)), int)
-        phases = _slice_of(phase, axis, index).copy()
-        for volume, angles in enumerate(phases):
-            image = images[volume]
-            counts[2, volume] = (np.isfinite(image) & (image != 0) & ~np.isfinite(angles)).sum()
-            if _is_known(image, angles).any():
-                turn = _Rotation(image, angles)
-                lost = turn.lost()
-                np.copyto(image, turn.real * turn.unit, where=turn.known & ~lost)
-                np.subtract(angles, turn.remainder(), out=angles, where=turn.known & ~lost)
-                counts[:2, volume] = turn.bright.sum(), (lost & turn.bright).sum()
-        stored[:] = images
-        if keep_removed:
-            _slice_of(phase, axis, index)[:] = phases
+        stored, stored_phases = _slice_of(series, axis, index), _slice_of(phase, axis, index)
+        counts = np.zeros((3, len(stored)), int)
+        for part in np.array_split(np.arange(len(stored)), parts):
+            images, phases = (np.ascontiguousarray(each[part]) for each in (stored, stored_phases))
+            counts[2, part] = (is_known(images, images) & ~np.isfinite(phases)).sum((1, 2))
+            counts[:2, part] = _rotate_volumes(images, phases)
+            stored[part] = images
+            if keep_removed:
+                stored_phases[part] = phases
         return counts
 
     counts = job.map(rotate, range(series.shape[axis]), "Removing the phase")
@@ -258,7 +224,10 @@ def rotate_to_real(
     sample, axes = _sample(series, phase), _possible_axes(series.shape[:3], slice_axis)
     trials = dict(zip(axes, job.map(lambda axis: _try_axis(*sample, axis), axes), strict=True))
     axis = _choose_axis(trials, slice_axis, job)
-    if fault := _fault(trials[axis]):
+    fault = _fault(trials[axis])
+    if not fault and _is_of_another_scan(series, phase, axis, job):
+        fault = "its noise is not that of the magnitudes, so faint signal would be lost"
+    if fault:
         job.warn(
             f"The phase was not used, and the magnitudes were denoised alone: {fault}. "
             "Check that it is this series' own phase, unfiltered and in a usual unit."

@@ -54,6 +54,8 @@ class XqNlm(Method):
     h_projection: float | None = None
     detail: float | None = None
 
+    is_precise = True  # but for the published variants
+
     def __post_init__(self) -> None:
         require(self.variant in _VARIANTS, "variant", self.variant, " or ".join(_VARIANTS))
         require_positive(self, "beta", "sigma_b", "patch_angle", "search_angle", "h_projection")
