@@ -173,8 +173,8 @@ class NoiseOptions:
     estimator: str = "auto"
     volume_groups: tuple[VolumeGroup, ...] = ()
     noise_scan: NoiseScan | None = None
-    is_rotated: bool = False  # whether the real values were made from complex ones
     grid: AcquiredGrid | None = None
+    is_rotated: bool = False  # whether the real values were made from complex ones
 
     def as_acquired(self, grid: AcquiredGrid) -> NoiseOptions:
         """The options with their maps on a grid's working voxels."""

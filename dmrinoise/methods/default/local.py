@@ -30,7 +30,13 @@ _BLOCK = (6, 6, 6)  # patches along each edge of a block, which has its own comp
 
 
 def filter_locally(
-    scan: Scan, estimate: Estimate, correlation: np.ndarray, job: Job, *, last: bool, kept: float
+    scan: Scan,
+    estimate: Estimate,
+    correlation: np.ndarray,
+    job: Job,
+    *,
+    last: bool,
+    kept: float = 1.0,
 ) -> None:
     """Replace the estimate by the Wiener estimate that it steers.
 
