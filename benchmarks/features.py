@@ -11,6 +11,7 @@ from scipy import ndimage
 from dmrinoise.dmri.scheme import B0_THRESHOLD
 
 _APART = 6  # voxels; wider than a denoiser's patch, so that no feature helps another
+_TRACTS_TRIED, _HALF_TRACT = 300, 7  # a tract reaches so many voxels either way
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,23 @@ def thin_tract(specimen, slope=0.0):
 def oblique_tract(specimen):
     """The same at 22° to the grid, halfway between an axis and a diagonal."""
     return thin_tract(specimen, slope=0.4)
+
+
+def random_tracts(specimen):
+    """The same in random directions, up to 20° out of the slices, and well apart."""
+    random, shape = np.random.default_rng(2), np.array(specimen.tissue.shape)
+    change, is_taken = np.zeros_like(specimen.truth), np.zeros(shape, bool)
+    for _ in range(_TRACTS_TRIED):
+        azimuth, rise = random.uniform(0, np.pi), np.tan(np.radians(random.uniform(-20, 20)))
+        direction = np.array([np.cos(azimuth), np.sin(azimuth), rise])
+        steps = np.arange(-_HALF_TRACT, _HALF_TRACT + 1)[:, None] / np.abs(direction).max()
+        voxels = np.round(random.uniform(0, shape) + steps * direction).astype(int)
+        on_tract = np.zeros(shape, bool)
+        on_tract[tuple(voxels[((voxels >= 0) & (voxels < shape)).all(1)].T)] = True
+        if not (on_tract & is_taken).any():
+            change[on_tract & specimen.interior] = _fibre_signal(specimen, direction)
+            is_taken |= ndimage.maximum_filter(on_tract, 2 * _APART - 3)
+    return change
 
 
 def lone_anisotropy(specimen):

@@ -30,7 +30,7 @@ FEATURES = {
     "Faint lesion": features.lesion,
     "Finest detail": features.fine_detail,
     "Thin tract, along the grid": features.thin_tract,
-    "Thin tract, oblique": features.oblique_tract,
+    "Thin tract, at random angles": features.random_tracts,
     "Anisotropy of one voxel": features.lone_anisotropy,
     "Spot in the b0 alone": features.b0_lesion,
     "Slice drop-out": features.dropout,

@@ -5,15 +5,15 @@ DMRINOISE_TEST_DATA=... python -m benchmarks.models [--write] [NAME ...]
 The errors reward smoothing and the lesions punish it, so judge a constant of step 6 by both.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 import dmrinoise
 
-from . import outside, scenes
+from . import features, outside, scenes
 from .pages import run_experiments, table
-from .scans import dwidenoise, read
+from .scans import DENOISERS, dwidenoise, read
 from .scenes import LESIONS, SCHEME, TABLES
 from .sensitivity import REPEATED, plain_drifts
 
@@ -24,6 +24,13 @@ SCENES = {
     "Phantom, SNR 15": (scenes.phantom_scene, 15),
 }
 BRAIN, QUIET_BRAIN, PHANTOM = SCENES
+_OTHER_BRAIN = partial(scenes.brain_scene, name="brain-siemens")
+OTHER_SCENES = {  # no constant was tuned on these
+    "Another brain, SNR 10": (_OTHER_BRAIN, 10),
+    "Another brain, SNR 20": (_OTHER_BRAIN, 20),
+    "Another brain, SNR 40": (_OTHER_BRAIN, 40),
+    "Phantom, SNR 25": (scenes.phantom_scene, 25),
+}
 _SAMPLE = 500  # voxels for the outside programs, which are slow
 _FAINTEST = 0.1  # in σ; a corrected signal of zero would have no logarithm
 
@@ -66,6 +73,9 @@ def map_rows(name):
         errors.append(row(f"Error of {title}", error, ".3f"))
         biases.append(row(f"Bias of {key.upper()}", bias, "+.1%"))
     black = [np.mean(fit.mk[true.tissue] < 0) for fit in fits]
+    controls = [scene.fitted(scene.with_white_noise(result)).mk for result in results.values()]
+    bias = np.median(np.array(controls)[:, scene.white], axis=1) / np.median(true.mk[scene.white])
+    biases.append(row("… from white noise of the same error", bias - 1, "+.1%"))
     return [*errors, *biases, row("Voxels with a negative MK", black, ".1%")]
 
 
@@ -82,25 +92,46 @@ def drift_rows():
 @cache
 def lesion_rows():
     scene, without = scene_and_results(BRAIN)
+    changes = {
+        f"Lesion kept: {name[0].lower()}{name[1:]}": scene.planted(lesion)
+        for name, lesion in LESIONS.items()
+    }
+    tissue = scene.maps.tissue
+    snr = scene.truth[tissue][:, SCHEME.is_weighted].mean() / scene.sigma
+    specimen = features.Specimen(scene.truth, *TABLES, tissue, snr)
+    changes["Thin tracts kept, at random angles"] = features.random_tracts(specimen)
     rows = []
-    for name, lesion in LESIONS.items():
-        change = scene.planted(lesion)
+    for title, change in changes.items():
         results = processed(scene.scan(change), TABLES)
         through = np.array([np.vdot(results[key] - without[key], change) for key in COLUMNS])
-        title = f"Lesion kept: {name[0].lower()}{name[1:]}"
         rows.append(row(title, through / np.vdot(change, change), ".0%"))
     return rows
 
 
+def rows_at_both_snrs():
+    pairs = zip(map_rows(BRAIN), map_rows(QUIET_BRAIN), strict=True)
+    return [[a[0], *map(" / ".join, zip(a[1:], b[1:], strict=True))] for a, b in pairs]
+
+
 def leading_rows():
-    pairs = zip(map_rows(BRAIN)[:3], map_rows(QUIET_BRAIN)[:3], strict=True)
-    both = [[a[0], *map(" / ".join, zip(a[1:], b[1:], strict=True))] for a, b in pairs]
-    return [*both, drift_rows()[0]]
+    return [*rows_at_both_snrs()[:3], drift_rows()[0]]
 
 
 def errors():
     for name in SCENES:
         yield table([name, *COLUMNS], map_rows(name))
+
+
+def other_scenes():
+    rows = []
+    for name, (make, snr) in OTHER_SCENES.items():
+        scene = make(snr, seed=7)
+        ours, *peers = (
+            scene.errors(DENOISERS[key](scene.scan(), *TABLES))
+            for key in ("`xqnlm`", "`dwidenoise`", "`lowrank`")
+        )
+        rows.append([name, *(" / ".join(f"{r:.2f}" for r in ours / peer) for peer in peers)])
+    yield table(["Error of FA / MD / MK", "Over `dwidenoise`'s", "Over `lowrank`'s"], rows)
 
 
 def drift():
@@ -155,10 +186,10 @@ def summary():
 
 
 def headline():
-    yield table(["", *COLUMNS], [*leading_rows(), *lesion_rows()])
+    yield table(["", *COLUMNS], [*leading_rows(), *rows_at_both_snrs()[5:7], *lesion_rows()])
 
 
-EXPERIMENTS = errors, drift, lesions, compartments, csd, summary, headline
+EXPERIMENTS = errors, other_scenes, drift, lesions, compartments, csd, summary, headline
 
 if __name__ == "__main__":
     run_experiments(EXPERIMENTS, __doc__)

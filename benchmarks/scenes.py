@@ -27,6 +27,7 @@ class Scene:
     truth: np.ndarray
     mask: np.ndarray
     snr: float
+    seed: int = 0
 
     def fitted(self, series):
         return KurtosisMaps.fitted(series, SCHEME, self.mask, Job())
@@ -45,8 +46,22 @@ class Scene:
 
     def scan(self, change=0.0):
         """Rician magnitudes, with the same noise in every call."""
-        real, imaginary = np.random.default_rng(0).normal(0, self.sigma, (2, *self.truth.shape))
+        real, imaginary = np.random.default_rng(self.seed).normal(
+            0, self.sigma, (2, *self.truth.shape)
+        )
         return np.hypot(self.truth + change + real, imaginary).astype(np.float32)
+
+    def errors(self, result):
+        """The mean absolute errors of a result's FA, MD and MK in tissue."""
+        maps, true = self.fitted(result), self.maps
+        pairs = (maps.fa, true.fa), (maps.md, true.md), (maps.mk, true.mk)
+        return np.array([np.abs(found - right)[true.tissue].mean() for found, right in pairs])
+
+    def with_white_noise(self, result):
+        """The truth with Gaussian noise, as large in white matter as a result's error there."""
+        size = np.sqrt(np.mean((result - self.truth)[self.white] ** 2))
+        noise = np.random.default_rng(self.seed + 1).normal(0, size, self.truth.shape)
+        return (self.truth + noise).astype(np.float32)
 
     def planted(self, lesion):
         """The change of the series by single voxels in white matter, each of 1σ per volume."""
@@ -79,17 +94,17 @@ def phantom():
     return make_phantom("textured", SCHEME, GRID)
 
 
-def phantom_scene(snr):
+def phantom_scene(snr, seed=0):
     made = phantom()
-    return Scene(made.signal, ndimage.binary_erosion(made.mask, np.ones((3, 3, 1))), snr)
+    return Scene(made.signal, ndimage.binary_erosion(made.mask, np.ones((3, 3, 1))), snr, seed)
 
 
-def brain_scene(snr):
+def brain_scene(snr, seed=0, name="brain-philips"):
     """A real brain's b0 and tensors. Diffusivities are gamma distributed along each direction.
 
     The kurtosis is 0.9 at the usual diffusivity of tissue, higher across fibres, and low in fluid.
     """
-    series, labels, tables = read_truth("brain-philips")
+    series, labels, tables = read_truth(name)
     series, labels = middle(series, *GRID), middle(labels, *GRID)
     values, axes = np.linalg.eigh(tensor_fit(series, *tables))
     along = (values.clip(1e-4, 3e-3)[..., None] * (axes.swapaxes(-1, -2) @ TABLES[1]) ** 2).sum(-2)
@@ -97,4 +112,4 @@ def brain_scene(snr):
     kurtosis = 0.9 * (8e-4 / along) ** np.where(along < 8e-4, 0.5, 2)
     decay = (1 + SCHEME.bvals * along * kurtosis / 3) ** (-3 / kurtosis)
     b0 = series[..., tables[0].argmin()]
-    return Scene((b0[..., None] * decay).astype(np.float32), (labels > 0) & (b0 > 0), snr)
+    return Scene((b0[..., None] * decay).astype(np.float32), (labels > 0) & (b0 > 0), snr, seed)

@@ -65,7 +65,9 @@ def share_kept(specimen, feature, method):
         (features.lesion, 0.93),
         (features.fine_detail, 0.95),
         (features.thin_tract, 0.7),
-        (features.oblique_tract, 0.5),
+        (features.oblique_tract, 0.68),
+        (features.random_tracts, 0.68),
+        (features.b0_lesion, 0.8),
     ],
 )
 def test_faint_features_are_kept(specimen, method, feature, least):
@@ -125,10 +127,14 @@ def test_runs_of_unequal_noise_are_each_filtered_by_their_own_sigma(specimen, me
     assert quiet > even - 2.5
 
 
-@pytest.mark.parametrize("name", ["philips-32dir", "canon-12dir"])
+@pytest.mark.parametrize(("name", "left"), [("philips-32dir", 1), ("canon-12dir", 0.8)])
 @pytest.mark.parametrize("method", DEFAULTS)
-def test_real_scans_lose_bad_tensors_and_gain_under_0_005_of_fa_in_fluid(test_data, name, method):
-    """Removing the floor alone, as ``transform`` does, adds 0.013 of FA on the Philips scan."""
+def test_real_scans_lose_bad_tensors_and_gain_under_0_005_of_fa_in_fluid(
+    test_data, name, left, method
+):
+    """Removing the floor alone, as ``transform`` does, adds 0.013 of FA on the Philips scan.
+    Its few bad tensors have a dark spot in the b0, which is kept.
+    """
     whole, *tables = read(f"real/{name}")
     raw = middle(whole, 48, 48, 6)
     result = METHODS[method](raw, *tables)
@@ -136,7 +142,7 @@ def test_real_scans_lose_bad_tensors_and_gain_under_0_005_of_fa_in_fluid(test_da
     assert np.median(np.abs(result - raw) / sigma) > 0.2  # all of the noise would be 0.67
     before, after = (harm.fluid_and_outliers(series, raw, *tables) for series in (raw, result))
     assert after[0] < before[0] + 0.005
-    assert after[1] < 0.8 * before[1]
+    assert after[1] < left * before[1]
 
 
 @pytest.mark.parametrize(

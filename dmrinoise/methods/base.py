@@ -6,7 +6,7 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scan import Scan
@@ -64,11 +64,7 @@ class Method(ABC):
     @property
     def flags(self) -> list[str]:
         """The options that differ from their defaults, and so could have spoilt a result."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        changed = [field for field in fields if getattr(self, field.name) != field.default]
-        return [
-            field.metadata.get("flag", f"--{field.name.replace('_', '-')}") for field in changed
-        ]
+        return list(changed_options(self))
 
     def check(self, scheme: Scheme) -> None:  # noqa: B027
         """Raise ``InputError`` if the method cannot help on this scheme."""
@@ -79,6 +75,15 @@ class Method(ABC):
 
         The data come and go in units of σ. At most one more array of their size may be made.
         """
+
+
+def changed_options(method: Any) -> dict[str, Any]:
+    """The fields of a method's dataclass that differ from their defaults, by their flags."""
+    return {
+        field.metadata.get("flag", f"--{field.name.replace('_', '-')}"): value
+        for field in dataclasses.fields(method)
+        if (value := getattr(method, field.name)) != field.default
+    }
 
 
 def require(holds: bool, parameter: str, value: object, allowed: str) -> None:

@@ -58,7 +58,8 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
         # Write.
         parameters = vars(method) | recorded_options(options)
         noise, papers = outcome.noise, outcome.method.references
-        more = findings.of_method(outcome.method.describe(noise)) | findings.of_outcome(outcome)
+        more = findings.of_method(outcome.method.describe(noise), outcome.method)
+        more |= findings.of_outcome(outcome)
         sidecar = series.record_step(parameters, noise, papers, more)
         if outcome.dropouts:
             reporter.say(findings.describe_dropouts(outcome.dropouts))

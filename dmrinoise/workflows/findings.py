@@ -8,7 +8,7 @@ from dmrinoise.dmri.grid import AcquiredGrid
 from dmrinoise.dmri.scan import Dropout
 from dmrinoise.io.header import describe_shape
 from dmrinoise.io.sidecar import Sidecar
-from dmrinoise.methods.base import Description
+from dmrinoise.methods.base import Description, changed_options
 from dmrinoise.noise.model import Noise, VolumeGroup
 from dmrinoise.workflows.reporter import count
 
@@ -92,9 +92,10 @@ def read_volume_groups(sidecar: Sidecar, volumes: int) -> tuple[VolumeGroup, ...
     return groups if VolumeGroup.fit(groups, volumes) else ()
 
 
-def of_method(description: Description) -> dict[str, Any]:
+def of_method(description: Description, method: Any) -> dict[str, Any]:
     """The field ``Method``."""
-    return {"Method": {"Summary": description.summary, "Steps": description.steps or None}}
+    words = {"Summary": description.summary, "Steps": description.steps or None}
+    return {"Method": words | {"Options": changed_options(method)}}
 
 
 def of_outcome(outcome: Findings) -> dict[str, Any]:

@@ -89,7 +89,7 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
     convention = Convention(request.tensors.tensor_format or usual, image.affine)
     _say_what_was_filtered(context)
     parameters = _parameters(request, convention) | recorded_options(options)
-    more = findings.of_method(method.describe()) | findings.of_outcome(found)
+    more = findings.of_method(method.describe(), method) | findings.of_outcome(found)
     sidecar = series.record_step(parameters, noise, method.references, more)
     if found.dropouts:
         context.reporter.say(findings.describe_dropouts(found.dropouts))
@@ -143,7 +143,7 @@ def _from_tensor_image(context: WorkflowContext, request: TensorRequest, image: 
         "mask": mask_path,
         "fit": None,
     }
-    more = findings.of_method(method.describe())
+    more = findings.of_method(method.describe(), method)
     step = context.sidecar_step(parameters, None, method.references, more=more)
     sidecar = input_sidecar.after(step)
     del found

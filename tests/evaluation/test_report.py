@@ -28,6 +28,7 @@ from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.noise.model import Noise
 from dmrinoise.workflows.findings import of_method
 from dmrinoise.workflows.report import denoising_report
+from tests.scans import last_step, make_scan
 
 HOSTILE = '"><script>document.title="owned"</script><img src=x>{{7*7}}\udcff'
 STEP = {
@@ -238,7 +239,7 @@ def test_only_a_notable_difference_of_the_noise_is_reported(factor):
 
 
 def paragraph_of(method, coils=1):
-    return methods_paragraph([of_method(method.describe(SimpleNamespace(coils=coils)))])
+    return methods_paragraph([of_method(method.describe(SimpleNamespace(coils=coils)), method)])
 
 
 @pytest.mark.parametrize(
@@ -301,6 +302,17 @@ def test_an_early_sidecar_is_described_as_its_version_ran(version, parameters, e
 def test_the_methods_paragraph_gives_the_noise_model(fields, words):
     assert words in methods_paragraph([STEP | {"Noise": STEP["Noise"] | fields}])
     assert words not in methods_paragraph([STEP])
+
+
+def test_the_methods_paragraph_of_a_run_can_be_pasted_into_a_paper(cli, tmp_path):
+    scan, out = make_scan(), tmp_path / "out.nii"
+    source = scan.but(data=scan.complex_data).write(tmp_path / "dwi.nii")
+    assert cli("xqnlm", source, out, "--beta", 0.2, "--keep-b0").returncode == 0
+    text = methods_paragraph([last_step(out)])
+    for words in ("--beta 0.2 and otherwise default", "made real", "b0 volumes were left"):
+        assert words in text
+    assert not [sign for sign in ("_", "/", "True", "radius", "mask") if sign in text]
+    assert "with default settings" in paragraph_of(XqNlm())
 
 
 def test_the_methods_paragraph_states_what_was_run():

@@ -3,9 +3,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import dmrinoise
 from dmrinoise.compute.job import Job
 from dmrinoise.errors import InputError
+from dmrinoise.evaluation.acquisition import shelled_scheme
+from dmrinoise.evaluation.phantoms import make_phantom
 from dmrinoise.prepare.phase import rotate_to_real
+from dmrinoise.prepare.phase_pairing import _from_other_volumes
 from dmrinoise.prepare.phase_units import to_radians
 from tests.synthetic import phantom
 
@@ -152,3 +156,50 @@ def test_a_bent_phase_takes_little_of_a_faint_signal():
     used, series, _ = rotated(np.angle(values * np.exp(1j * bent)), np.abs(values), named=2)
     assert used
     assert abs((series - values.real).mean()) < 0.018  # one pass of the blur takes 0.026
+
+
+def test_another_runs_phase_is_noticed_and_takes_no_signal():
+    """It has the same head and the same background, and only other noise."""
+    faint = 100
+    values, other = (TRUTH + faint * noise for noise in (NOISE, NOISE[::-1]))
+    assert rotated(BACKGROUND + np.angle(values), np.abs(values))[0]
+    used, series, job = rotated(BACKGROUND + np.angle(other), np.abs(values))
+    assert not used
+    np.testing.assert_array_equal(series, np.abs(values).astype("f4"))
+    assert ["its noise is not that of" in text for text in job.warnings] == [True]
+
+
+def test_a_prediction_from_other_volumes_against_a_fit_without_that_voxel():
+    values = np.random.default_rng(2).normal(size=(5, 60)) + np.linspace(0, 3, 60)
+    predicted = _from_other_volumes(values)[0]
+    for volume, voxel in (0, 0), (3, 17), (4, 59):
+        rest, others = np.delete(values, voxel, 1), np.arange(5) != volume
+        fit = np.linalg.lstsq(rest[others].T, rest[volume], rcond=None)[0]
+        assert predicted[volume, voxel] == pytest.approx(values[others, voxel] @ fit, abs=5e-3)
+
+
+def gain_from_the_phase(sigma):
+    """In dB, for the b0 and the other volumes of a scan that rings, from 6/8 of k-space."""
+    scheme = shelled_scheme([1000, 3000], 12, 1)
+    fine = make_phantom("textured", scheme, (48, 48, 4)).signal
+    fine = fine * (fine[..., :1] > 0.5 * fine[..., 0].mean())
+    lines = np.r_[0:16, -16:0]
+    is_acquired = (lines >= -8)[:, None, None]
+    spectrum = np.fft.fft2(fine, axes=(0, 1), norm="forward")[lines][:, lines] * is_acquired
+    noise = np.random.default_rng(0).normal(0, sigma / 32, (*spectrum.shape, 2)) @ [1, 1j]
+    clean, noisy = (
+        np.fft.ifft2(each, axes=(0, 1), norm="forward")
+        for each in (spectrum, spectrum + noise * is_acquired)
+    )
+    head, table = np.abs(clean[..., 0]) > np.abs(clean[..., 0]).mean(), (scheme.bvals, scheme.bvecs)
+    without, with_it = (
+        ((dmrinoise.xqnlm(np.abs(noisy), *table, phase=phase) - np.abs(clean))[head] ** 2).mean(0)
+        for phase in (None, np.angle(noisy))
+    )
+    return [10 * np.log10(without[v].sum() / with_it[v].sum()) for v in ([0], *scheme.shells)]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_phase_costs_a_bright_scan_nothing_and_helps_a_faint_one():
+    assert min(gain_from_the_phase(10)) > -0.15
+    assert gain_from_the_phase(120)[-1] > 0.3

@@ -56,20 +56,48 @@ def _description(step: Any) -> Description:
     return describe_early_step(step)
 
 
+def _settings(step: Any) -> str:
+    """The options that were given. Before version 0.4 a sidecar had only all of its parameters."""
+    options = field(field(step, "Method", dict), "Options", dict)
+    if options is None:
+        parameters = (field(step, "Parameters", dict) or {}).items()
+        known = [(name, v) for name, v in parameters if v is not None and v is not False]
+        return "".join(f"; {name} = {_number(value)}" for name, value in known)
+    given = " ".join(f"{flag} {_number(value)}" for flag, value in options.items())
+    return f", with {given} and otherwise default settings" if given else ", with default settings"
+
+
+def _number(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _preparation_sentences(noise: Any) -> str:
+    text = ""
+    if len(matrix := field(noise, "AcquiredMatrix", list) or []) == 2:
+        text += f" The images were processed at their acquired matrix of {matrix[0]} × {matrix[1]}."
+    if field(noise, "CoilsSource", str) == "phase":
+        text += (
+            " The complex data were made real by removing their smooth background phase "
+            "(Eichner et al. 2015)."
+        )
+    return text
+
+
+def _untouched_sentences(parameters: Any) -> str:
+    text = " Voxels outside a mask were left as they were." * bool(field(parameters, "mask", str))
+    return text + " The b0 volumes were left as they were." * bool(
+        field(parameters, "keep_b0", bool)
+    )
+
+
 def _step_sentences(step: Any) -> str:
-    command, parameters = field(step, "Command", str), field(step, "Parameters", dict) or {}
-    noise, version = field(step, "Noise", dict), field(step, "Version", str) or ""
-    done, steps = _description(step)
-    settings = ", ".join(
-        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, value in parameters.items()
-        if value is not None and value is not False
-    )
+    command, version = field(step, "Command", str), field(step, "Version", str) or ""
+    (done, steps), noise = _description(step), field(step, "Noise", dict)
     text = (
-        f"The diffusion data were {done} with dmrinoise {version} "
-        f"(command {command}{'; ' + settings if settings else ''}).{_noise_sentences(noise)}"
+        f"The diffusion data were {done} with dmrinoise {version} (command {command}"
+        f"{_settings(step)}).{_preparation_sentences(noise)}{_noise_sentences(noise)} {steps}"
     )
-    return f"{text} {steps}".rstrip()
+    return text.rstrip() + _untouched_sentences(field(step, "Parameters", dict))
 
 
 def methods_paragraph(steps: Sequence[Any]) -> str:

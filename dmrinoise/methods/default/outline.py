@@ -21,10 +21,15 @@ def default_stages(*, with_groups: bool) -> Stages:
 
 def describe_steps(*, with_groups: bool, has_floor: bool, detail: float) -> str:
     """``denoise_in_steps`` in sentences for a paper."""
-    floor = " and used to remove the noise floor" * has_floor
-    text = f"A first estimate was made by local PCA{floor}. Each patch was then Wiener-filtered"
+    text = "A first estimate was made by local PCA with optimal shrinkage (Gavish and Donoho 2017)"
+    if has_floor:
+        text += ", and used to remove the noise floor (Koay et al. 2009)"
+    text += ". Each patch was then Wiener-filtered"
     if with_groups:
-        text += ", and nearby patches that matched in q-space were filtered together in groups"
+        text += (
+            ", first alone and then in groups (Dabov et al. 2007) of nearby patches that matched "
+            "in q-space (Chen et al. 2019)"
+        )
     text += ". Each slice of each volume kept its signal level."
     if not detail:
         return text

@@ -46,11 +46,18 @@ def test_any_estimates_come_out_positive_and_in_their_order(level, spread):
     assert np.diff(result, axis=1).min() > -1e-5
 
 
-def test_a_faint_shell_is_not_lifted_to_a_new_floor():
-    levels = np.array([0.0, 0.3, 0.6, 1.0])
+def test_a_faint_shell_is_lifted_to_what_magnitudes_resolve_and_no_further():
+    levels = np.array([-1, 0.0, 0.6, 1.0])
     result = made_positive(levels[:, None] * np.ones(30))[0].mean(1)
-    assert (np.diff(result) > 0).all()
-    assert (np.abs(result - levels) < 0.1 * stats.rayleigh.mean() + 0.05).all()
+    np.testing.assert_allclose(stats.rice.mean(result[:2]) / stats.rayleigh.mean(), 1.02, atol=1e-3)
+    np.testing.assert_allclose(result[2:], levels[2:], atol=0.02)
+
+
+def test_reversed_signal_is_turned_upright_and_a_true_zero_gets_next_to_no_floor():
+    truth = np.array([-3, -0.8, 0, 0.8, 3])[:, None, None, None]
+    scan = scan_of(truth + np.random.default_rng(0).normal(0, 0.12, (5, 40, 10, 61)), SCHEME)
+    positive.turn_upright(scan, Job())
+    np.testing.assert_allclose(scan.data.mean((1, 2, 3)), np.abs(truth).ravel(), atol=0.04)
 
 
 def test_voxels_without_data_stay_zero():
@@ -67,6 +74,7 @@ def test_no_samples_pile_up_at_a_least_value(method):
     assert result.min() > 0
     assert len(faint) > 1000
     assert np.mean(faint < 1.01 * faint.min()) < 0.01
+    assert result[..., scheme.is_weighted].mean(-1).min() > 0.27 * 25
 
 
 def test_real_valued_data_may_stay_negative():

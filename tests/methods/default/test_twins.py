@@ -1,75 +1,107 @@
-"""Steps 5 and 6 against slow and obvious versions of themselves."""
+"""Steps 5 and 6, and the limit on step 4, against slow and obvious versions of themselves."""
 
-import itertools
+from functools import cache
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import Patches
-from dmrinoise.compute.tiles import tiles_of
 from dmrinoise.dmri.scan import Dropout
+from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.methods.default import means
-from dmrinoise.methods.default.anisotropy import Neighbours
+from dmrinoise.methods.default.components import Estimate, Subspace
+from dmrinoise.methods.default.detail import Basis, keep_anisotropy, limit_on_groups
 from dmrinoise.methods.default.slice_levels import SliceLevels
 from dmrinoise.noise.correlation import WHITE
+from dmrinoise.noise.model import Noise
 from tests.synthetic import scan_of
 
 RANDOM = np.random.default_rng(0)
 
 
-def slow_means(own, removed, shares):
+def slow_means(own, removed):
     """For one patch's voxels (n, bands)."""
     level = own.mean(0)
-    covariance = (np.cov(own.T) + 0.01 * np.outer(level, level)) * np.outer(shares, shares)
-    variances, axes = np.linalg.eigh(covariance)
-    gains = variances**4 / (variances**4 + 3**4)
-    return ((removed * shares) @ axes * gains) @ axes.T * shares
+    variances, axes = np.linalg.eigh(np.cov(own.T) + 0.04**2 * np.outer(level, level))
+    return (removed @ axes * variances**4 / (variances**4 + 2.7**4)) @ axes.T
 
 
-@pytest.mark.parametrize("shares", [(1, 1, 1), (0.4, 1, 1), (0, 1, 1)])
-def test_the_means_that_stand_out(shares):
+def test_the_means_that_stand_out():
     valid = RANDOM.random((7, 6, 5)) > 0.1
     own = RANDOM.normal([20, 9, 3], [4, 1.7, 1], (*valid.shape, 3)).astype("f4")
-    removed, shares = RANDOM.normal(size=own.shape).astype("f4"), np.array(shares, "f4")
+    removed = RANDOM.normal(size=own.shape).astype("f4")
     patches = Patches(valid, (5, 5, 5), 3)
     voxels = patches.voxels(patches.corners)
-    found = means.standing_out(own, removed, shares, voxels)
+    found = means.standing_out(own, removed, voxels)
     for patch, values in zip(voxels, found.blocks + found.means, strict=True):
         rows = (each.reshape(-1, 3)[patch[patch >= 0]] for each in (own, removed))
-        np.testing.assert_allclose(values[patch >= 0], slow_means(*rows, shares), atol=1e-3)
+        np.testing.assert_allclose(values[patch >= 0], slow_means(*rows), atol=1e-3)
 
 
-def slow_anisotropy(own, filtered, at):
-    """The change to one voxel that is two or more from every face. The arrays are (X, Y, Z, n)."""
-    removed, steps = own - filtered, list(itertools.product((-1, 0, 1), repeat=3))
-    directions = np.array([step for step in steps if step > (0, 0, 0)])
-    lines = np.array(
-        [np.mean([removed[tuple(at + k * d)] for k in range(-2, 3)], 0) for d in directions]
-    )
-    powers = 5 * (lines**2).mean(1)
-    gains = powers**4 / (powers**4).sum() * np.maximum(1 - 1.6 / powers, 0)
-
-    def around(image):
-        return sum(0.5 ** np.abs(step).sum() * image[tuple(at + step)] for step in steps) / 8
-
-    left = around((filtered**2).sum(-1))
-    lost = max(around((own**2).sum(-1)) - own.shape[-1] - left, 0)
-    growth = np.sqrt(1 + lost / (left + 0.5)) - 1
-    return gains @ lines + 0.3 * (1 - gains.sum()) * around(removed) + growth * filtered[tuple(at)]
+def slow_mean(image, valid, centre=1):
+    """Over the valid voxels around each of an image (X, Y, Z, n); ``centre=0`` omits itself."""
+    weights = np.einsum("i,j,k->ijk", *3 * [[0.5, 1, 0.5]])[..., None]
+    weights[1, 1, 1], there = centre, valid[..., None] * 1.0
+    total, count = (ndimage.convolve(v, weights, mode="constant") for v in (image * there, there))
+    return total / count.clip(1e-9)
 
 
-@pytest.mark.parametrize("count", [5, 12])
-def test_the_anisotropy_that_comes_back(count):
-    shape = 7, 18, 6
-    filtered = RANDOM.normal(size=(*shape, count)).astype("f4")
-    own = (1.2 * filtered + RANDOM.normal(size=filtered.shape)).astype("f4")
-    own[3, :, 2] += 1.5
-    (tile,) = tiles_of(np.ones(shape, bool), 1, 2)
-    laid_out = tile.cut(own), tile.cut(filtered), tile.cut_map(np.ones(shape))
-    found = tile.view(Neighbours(shape, WHITE).changes(tile, *laid_out), shape)
-    for at in np.array([(2, 2, 2), (3, 9, 2), (4, 15, 3)]):
-        np.testing.assert_allclose(found[tuple(at)], slow_anisotropy(own, filtered, at), atol=1e-3)
+def dot(first, second):
+    return (first * second).sum(-1, keepdims=True)
+
+
+def slow_anisotropy(own, filtered, valid):
+    rough = filtered + 0.35 * (own - filtered)
+    difference = rough - slow_mean(rough, valid, centre=0)
+    power = dot(difference, difference)
+    kept = filtered + 0.35 * slow_mean(own - filtered, valid)
+    kept += power**3 / (power**4 + 6.8**4) * dot(difference, own - kept) * difference
+    signal, left = (slow_mean(dot(each, each), valid) for each in (own, kept))
+    return kept * np.sqrt(np.maximum((signal - own.shape[-1] + 0.2) / (left + 0.2), 0.5))
+
+
+@cache
+def two_shells(shape):
+    """A scan with gaps whose values stand for an estimate, its basis, and noisier data."""
+    random, scheme = np.random.default_rng(1), shelled_scheme([1000, 2000], 8, 1)
+    valid = random.random(shape) > 0.1
+    values = random.normal(20, 0.6, (*shape, len(scheme))) * valid[..., None]
+    scan = scan_of(values, scheme, valid)
+    estimate = Estimate(Subspace(scan.data.__getitem__, valid, scheme, Job()), valid)
+    estimate.scores[...] = scan.data
+    basis = Basis.of(scan, estimate, Noise(np.ones(shape), 0, WHITE, "given", "given", 1))
+    return scan, estimate, basis, (scan.data + random.normal(size=values.shape)).astype("f4")
+
+
+SHAPES = [(11, 37, 19), (20, 18, 2), (9, 20, 1)]  # of several tiles, and thin
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_anisotropy_that_comes_back(shape):
+    before, _, basis, data = two_shells(shape)
+    scan, valid = scan_of(before.data.copy(), before.scheme, before.valid), before.valid
+    own, filtered = data @ basis.harmonics, before.data @ basis.harmonics
+    keep_anisotropy(scan, own, basis, valid, 1.0, Job())
+    change = (slow_anisotropy(own, filtered, valid) - filtered) @ basis.harmonics.T
+    assert change[valid].std() > 0.1
+    np.testing.assert_allclose(scan.data, before.data + change * valid[..., None], atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_what_the_groups_may_change(shape):
+    scan, estimate, basis, data = two_shells(shape)
+    change, harmonics = data - scan.data, scan.data @ basis.harmonics
+    difference = harmonics - slow_mean(harmonics, scan.valid, centre=0)
+    expected = change.copy()
+    for band in scan.bands:
+        expected[..., band.volumes] -= change[..., band.volumes].mean(-1, keepdims=True)
+    expected /= 1 + (dot(difference, difference) / 4) ** 2
+    limit = limit_on_groups(scan, estimate, basis, 0.75, Job())
+    found = np.array([limit(x, plane) for x, plane in enumerate(change)])
+    expected = 0.75 * expected + 0.25 * change
+    np.testing.assert_allclose(found[scan.valid], expected[scan.valid], atol=3e-3)
 
 
 def slow_slice_gains(before, after, near_dropout):
