@@ -12,7 +12,7 @@ import numpy as np
 
 from dmrinoise.compute.job import Job
 from dmrinoise.prepare.phase_pairing import faint_noise, is_untied
-from dmrinoise.prepare.phase_rotation import Rotation, is_known, real_values
+from dmrinoise.prepare.phase_rotation import Rotation, is_known, noise_level, real_values
 
 _USUAL_SLICE_AXIS = 2  # as dcm2niix writes a scan
 
@@ -166,7 +166,8 @@ def _rotate_volumes(images: np.ndarray, phases: np.ndarray) -> np.ndarray:
         turn = Rotation(images[volume], phases[volume])
         lost, scale = turn.lost(), turn.unit / unit
         known[volume] &= ~lost
-        turned[volume], sigma[volume] = turn.turned * known[volume] * scale, turn.sigma() * scale
+        turned[volume] = turn.turned * known[volume] * scale
+        sigma[volume] = noise_level(turned[volume], known[volume])
         counts[:, volume] = turn.bright.sum(), (lost & turn.bright).sum()
     np.subtract(phases, np.angle(turned) - np.float32(np.pi) * (images < 0), phases, where=known)
     np.copyto(images, real_values(turned, sigma) * unit, where=known)

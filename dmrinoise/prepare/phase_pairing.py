@@ -13,6 +13,8 @@ from dmrinoise.prepare.phase_rotation import (
     Rotation,
     blur_of_neighbours,
     is_known,
+    noise_level,
+    turned_towards,
 )
 
 # In σ. Samples tell if their signal surely exceeds the first, and is expected below the second.
@@ -20,9 +22,9 @@ from dmrinoise.prepare.phase_rotation import (
 _FAINTEST, _BRIGHTEST = 0.3, 3.5
 _SURE = 3.0  # standard errors
 _LEAST_COSINE = 0.7  # that is expected of them; ringing may have reversed the signal of others
-# The correlation of magnitude and cosine there is 0.15 to 0.35 in simulated scans. With another
-# run's phase it is mostly under 0.1; fine anatomy gives it some, since that is in both.
-_LEAST_TIE = 0.125
+# The correlation of magnitude and cosine there is 0.19 to 0.35 in simulated scans, or less if they
+# are very bright. With another run's phase it is mostly under 0.1, or more in fine anatomy.
+_LEAST_TIE = 0.15
 _NEARBY = 3.0  # in voxels; closer neighbours may share a sample's noise
 _RIDGE = 1e-4  # of a volume's power; it keeps copies and blank volumes from spoiling a regression
 
@@ -43,13 +45,13 @@ def _from_other_volumes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _expected_values(images: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Turned images (volumes, rows, columns) as each voxel's other volumes predict them, and the
-    standard errors of that."""
+    standard errors of that, in σ."""
     flat = images.reshape(len(images), -1)
     # Bright voxels count for less, so that the regression suits the faint ones.
     scale = np.hypot(np.median(np.abs(flat), axis=0), 2 * sigma.mean(0).ravel()) + np.float32(1e-20)
     parts, noise_share = _from_other_volumes((flat / scale).view(np.float32))
     expected = (parts.view(np.complex64) * scale).reshape(images.shape)
-    return expected, noise_share[:, None, None] * sigma + np.float32(1e-15)
+    return expected, noise_share[:, None, None]
 
 
 def _surprises(images: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -70,15 +72,18 @@ def faint_noise(magnitudes: np.ndarray, phases: np.ndarray) -> np.ndarray:
         return np.empty((2, 0))
     unit = max(turn.unit for turn in turns)
     turned = np.array([turn.turned * (turn.unit / unit) for turn in turns])
-    sigma = np.array([turn.sigma() * (turn.unit / unit) for turn in turns])
+    sigma = np.array([noise_level(turn.turned, turn.known) * (turn.unit / unit) for turn in turns])
     known, sizes = np.array([turn.known for turn in turns]), np.abs(turned)
+    # Signal in the imaginary part would pass for noise that has no tie.
+    expected, noise_share = _expected_values(turned, sigma)
+    turned = turned_towards(turned, expected)
+    sigma = np.array([noise_level(*each) for each in zip(turned, known, strict=True)])
+
     cosines = turned.real / np.maximum(sizes, 1e-20)
     of_size, of_cosine = _surprises(sizes, known), _surprises(cosines, known)
-    expected, error = _expected_values(turned, sigma)
-    faint = (expected.real - _SURE * error > _FAINTEST * sigma) & (
-        expected.real < _BRIGHTEST * sigma
-    )
-    faint &= known & (cosines - of_cosine > _LEAST_COSINE) & (sizes - of_size < _BRIGHTEST * sigma)
+    faint = known & (expected.real > (_FAINTEST + _SURE * noise_share) * sigma)
+    faint &= np.maximum(np.abs(expected), sizes - of_size) < _BRIGHTEST * sigma
+    faint &= cosines - of_cosine > _LEAST_COSINE
     return np.array([of_size[faint] / sigma[faint], of_cosine[faint]])
 
 

@@ -41,18 +41,27 @@ def _without_ramp(image: np.ndarray) -> np.ndarray:
     return image * np.outer(x, y).astype(np.complex64)
 
 
-def _turned(image: np.ndarray, towards: np.ndarray) -> np.ndarray:
+def turned_towards(image: np.ndarray, towards: np.ndarray) -> np.ndarray:
     size = np.abs(towards)
     return np.where(size > 1e-20, image * towards.conj() / np.maximum(size, 1e-20), np.abs(image))
 
 
-def spread(values: np.ndarray) -> float:
+def _spread(values: np.ndarray) -> float:
     """The standard deviation of values around zero, whatever a few outliers do."""
     return max(float(np.median(np.abs(values))) / _MEDIAN_OF_NOISE, 1e-6)
 
 
 def is_known(magnitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
     return np.isfinite(magnitude) & np.isfinite(phase) & (magnitude != 0)
+
+
+def _local_mean(image: np.ndarray, known: np.ndarray, width: float) -> np.ndarray:
+    return blur(image, width) / np.maximum(blur(known.astype(np.float32), width), 1e-6)
+
+
+def noise_level(turned: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The local σ of a turned image, from its imaginary part."""
+    return _local_mean(np.abs(turned.imag), known, _WIDE) / np.float32(_MEAN_OF_NOISE)
 
 
 class Rotation:
@@ -66,22 +75,15 @@ class Rotation:
         image = signed * np.exp(1j * np.where(known, phase, 0))
         image = _without_ramp(image.astype(np.complex64))
         # A blur flattens the bends of the phase. So it is used twice, the second time on the rest.
-        image = _turned(image, blur_of_neighbours(image, _WIDE))
+        image = turned_towards(image, blur_of_neighbours(image, _WIDE))
         narrow = blur_of_neighbours(image, _NARROW)
-        sigma = spread(_turned(image, narrow).imag[known])
+        sigma = _spread(turned_towards(image, narrow).imag[known])
         trust = (np.abs(narrow) / (_TRUSTED_SNR * sigma)) ** 2
-        self.turned = _turned(image, blur_of_neighbours(image, _WIDE) + trust * narrow)
+        self.turned = turned_towards(image, blur_of_neighbours(image, _WIDE) + trust * narrow)
 
         # What is bright is told from the magnitudes alone, since the phase is in doubt.
-        self.level = self._local_mean(self.magnitude, _NARROW)
-        self.bright = known & (self.level > _BRIGHT * spread((self.magnitude - self.level)[known]))
-
-    def _local_mean(self, image: np.ndarray, width: float) -> np.ndarray:
-        return blur(image, width) / np.maximum(blur(self.known.astype(np.float32), width), 1e-6)
-
-    def sigma(self) -> np.ndarray:
-        """The local noise level, from the imaginary part."""
-        return self._local_mean(np.abs(self.turned.imag), _WIDE) / np.float32(_MEAN_OF_NOISE)
+        self.level = _local_mean(self.magnitude, known, _NARROW)
+        self.bright = known & (self.level > _BRIGHT * _spread((self.magnitude - self.level)[known]))
 
     def lost(self) -> np.ndarray:
         """The voxels whose signal the rotation would destroy."""

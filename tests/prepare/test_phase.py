@@ -160,10 +160,11 @@ def test_a_bent_phase_takes_little_of_a_faint_signal():
 
 def test_another_runs_phase_is_noticed_and_takes_no_signal():
     """It has the same head and the same background, and only other noise."""
-    faint = 100
-    values, other = (TRUTH + faint * noise for noise in (NOISE, NOISE[::-1]))
-    assert rotated(BACKGROUND + np.angle(values), np.abs(values))[0]
-    used, series, job = rotated(BACKGROUND + np.angle(other), np.abs(values))
+    truth, background = phantom()[0], BACKGROUND[..., :1]
+    noise = np.random.default_rng(3).normal(0, 100, (2, *truth.shape, 2)) @ [1, 1j]
+    values, other = truth + noise
+    assert rotated(background + np.angle(values), np.abs(values))[0]
+    used, series, job = rotated(background + np.angle(other), np.abs(values))
     assert not used
     np.testing.assert_array_equal(series, np.abs(values).astype("f4"))
     assert ["its noise is not that of" in text for text in job.warnings] == [True]
@@ -179,8 +180,8 @@ def test_a_prediction_from_other_volumes_against_a_fit_without_that_voxel():
 
 
 def gain_from_the_phase(sigma):
-    """In dB, for the b0 and the other volumes of a scan that rings, from 6/8 of k-space."""
-    scheme = shelled_scheme([1000, 3000], 12, 1)
+    """In dB, for the b0s and the other volumes of a scan that rings, from 6/8 of k-space."""
+    scheme = shelled_scheme([1000, 3000], 12, 3)
     fine = make_phantom("textured", scheme, (48, 48, 4)).signal
     fine = fine * (fine[..., :1] > 0.5 * fine[..., 0].mean())
     lines = np.r_[0:16, -16:0]
@@ -196,7 +197,9 @@ def gain_from_the_phase(sigma):
         ((dmrinoise.xqnlm(np.abs(noisy), *table, phase=phase) - np.abs(clean))[head] ** 2).mean(0)
         for phase in (None, np.angle(noisy))
     )
-    return [10 * np.log10(without[v].sum() / with_it[v].sum()) for v in ([0], *scheme.shells)]
+    return [
+        10 * np.log10(without[v].sum() / with_it[v].sum()) for v in (scheme.is_b0, *scheme.shells)
+    ]
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
