@@ -180,7 +180,7 @@ def test_a_prediction_from_other_volumes_against_a_fit_without_that_voxel():
 
 
 def gain_from_the_phase(sigma):
-    """In dB, for the b0s and the other volumes of a scan that rings, from 6/8 of k-space."""
+    """In dB, for the b0s and each shell of a scan that rings, from 6/8 of k-space."""
     scheme = shelled_scheme([1000, 3000], 12, 3)
     fine = make_phantom("textured", scheme, (48, 48, 4)).signal
     fine = fine * (fine[..., :1] > 0.5 * fine[..., 0].mean())
