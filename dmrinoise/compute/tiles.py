@@ -49,8 +49,7 @@ class Tile:
 
     def region(self, shape: Size) -> tuple[slice, ...]:
         """The part of an image that the box and its margin cover."""
-        bounds = zip(self._origin, self._padded, shape, strict=False)
-        return tuple(slice(max(low, 0), min(low + n, length)) for low, n, length in bounds)
+        return _region(self._origin, self._padded, shape)
 
     def offsets(self, steps: ArrayLike) -> np.ndarray:
         """Flat offsets of steps (x, y, z)."""
@@ -87,6 +86,16 @@ class Tile:
         self.view(block, shape)[...] = part
         return block
 
+    def paste(self, values: np.ndarray, image: np.ndarray) -> None:
+        """Write the box of values (voxels,), laid out by ``cut_map``, into an image (X, Y, Z)."""
+        x, y, z = self._padded
+        whole = values[: x * y * z].reshape(x, z, y).transpose(0, 2, 1)
+        within, box = (
+            tuple(slice(low, low + n) for low, n in zip(corner, self.size, strict=True))
+            for corner in (self.margin, self.start)
+        )
+        image[box] = whole[within]
+
     def cut_map(self, values: np.ndarray) -> np.ndarray:
         """As ``cut``, for a single image (X, Y, Z)."""
         return self.cut(values[..., None])[0]
@@ -121,6 +130,12 @@ class Neighbours:
     def difference(self, values: np.ndarray) -> np.ndarray:
         """Each voxel's values less the mean of the others around it; zero if there are none."""
         return (values - self.mean(values)) * self._without_centre
+
+
+@lru_cache(64)
+def _region(origin: Size, padded: Size, shape: Size) -> tuple[slice, ...]:
+    bounds = zip(origin, padded, shape, strict=False)
+    return tuple(slice(max(low, 0), min(low + n, length)) for low, n, length in bounds)
 
 
 @lru_cache(64)

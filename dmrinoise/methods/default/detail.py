@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from dmrinoise.compute.jit import kernel
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import Block, Patches, average_blocks, box
 from dmrinoise.compute.samples import rows_at, sample_voxels
@@ -59,17 +60,34 @@ def _band_basis(
     return basis
 
 
+@kernel
+def _add_in(
+    rows: np.ndarray,
+    scores: np.ndarray,
+    mixtures: np.ndarray,
+    shares: np.ndarray,
+    bands: np.ndarray,
+    levels: np.ndarray,
+    heights: np.ndarray,
+) -> None:
+    for i in range(len(rows)):
+        for m in range(len(bands) if shares[i] else 0):
+            power = min(abs(levels[i, bands[m]]), np.float32(100)) ** 4 + np.float32(1e-9)
+            score = shares[i] * scores[i, m] * power / (power + heights[bands[m]])
+            for v in range(rows.shape[1]):
+                rows[i, v] += score * mixtures[m, v]
+
+
 @dataclass(frozen=True)
 class Basis:
     """Orthonormal mixtures of the volumes.
 
-    means: (V, bands). harmonics: (V, count). band_of: (count,) the band of each harmonic.
+    means: (V, bands). harmonics: (V, count).
     heights: (bands,) of their floors, in channels.
     """
 
     means: np.ndarray
     harmonics: np.ndarray
-    band_of: np.ndarray
     heights: np.ndarray
 
     @classmethod
@@ -80,18 +98,21 @@ class Basis:
         return cls(
             np.hstack([basis[:, :1] for basis in bases]),
             np.hstack([basis[:, 1:] for basis in bases]),
-            np.repeat(np.arange(len(bases)), [basis.shape[1] - 1 for basis in bases]),
-            np.array([heights[band.volumes].mean() for band in scan.bands]),
+            np.array([heights[band.volumes].mean() for band in scan.bands], np.float32),
         )
 
-    def clear_of_floor(self, values: np.ndarray) -> np.ndarray:
-        """(..., bands) from 0, where a band of the values (..., V) is lost in the floor, to 1.
+    def add_in(
+        self, plane: np.ndarray, scores: np.ndarray, mixtures: np.ndarray, shares: np.ndarray
+    ) -> None:
+        """Add to a plane (Y, Z, V) its ``shares`` (Y, Z) of scores on the means or harmonics.
 
-        Beside the floor of N channels, the data's weight grows as the signal's fourth power.
+        Beside the floor of N channels, the data's weight grows as the signal's fourth power. So a
+        band that is lost in the floor stays as it is.
         """
-        levels = times(values, self.means / self.means.sum(0))
-        power = np.square(np.square(np.minimum(np.abs(levels), 100))) + np.float32(1e-9)
-        return power / (power + self.heights)
+        rows, scores = plane.reshape(-1, plane.shape[-1]), scores.reshape(shares.size, -1)
+        bands = np.argmax(np.abs(mixtures.T) @ self.means, axis=1)
+        levels = rows @ (self.means / self.means.sum(0))
+        _add_in(rows, scores, mixtures.T.copy(), shares.ravel(), bands, levels, self.heights)
 
     def tiles(self, wanted: np.ndarray, margin: int) -> list[Tile]:
         """Tiles in which to work on the wanted voxels' harmonics, if there are any."""
@@ -99,24 +120,44 @@ class Basis:
         return tiles_of(wanted, _COPIES * count + volumes, margin) if count else []
 
 
+@kernel
+def _hold_back(
+    changes: np.ndarray,
+    of_means: np.ndarray,
+    means: np.ndarray,
+    unmatched: np.ndarray,
+    share: float,
+) -> None:
+    """``changes`` (voxels, columns) have the scores ``of_means`` on ``means`` (bands, columns)."""
+    for i in range(len(changes)):
+        if of_means[i, 0] == 0:  # no group reached it
+            continue
+        held = share * unmatched[i]
+        for c in range(changes.shape[1]):
+            changes[i, c] -= held * changes[i, c]
+        for band in range(len(means)):
+            score = (share - held) * of_means[i, band]
+            for c in range(changes.shape[1]):
+                changes[i, c] -= score * means[band, c]
+
+
 def limit_on_groups(scan: Scan, estimate: Estimate, basis: Basis, share: float, job: Job) -> Limit:
     """Groups blur what has no match nearby. So, by ``share``, they leave the band means to the
     local filter, and also the voxels whose anisotropy differs from their neighbours'."""
     shape, project = scan.valid.shape, estimate.subspace.project
-    levels, harmonics = project(basis.means.T), project(basis.harmonics.T)
+    levels, harmonics = np.ascontiguousarray(project(basis.means.T)), project(basis.harmonics.T)
     unmatched = np.zeros(shape, np.float16)
 
-    def contribution(tile: Tile) -> np.ndarray:
+    def measure(tile: Tile) -> None:
         filtered = tile.lay_out(times(estimate.scores[tile.region(shape)], harmonics.T), shape)
-        weights = anisotropy.unmatched(filtered, Neighbours(tile, scan.valid))
-        return (weights * tile.own_voxels(len(weights)))[None]
+        tile.paste(anisotropy.unmatched(filtered, Neighbours(tile, scan.valid)), unmatched)
 
-    tiles = basis.tiles(estimate.has_signal, margin=1)
-    add_tiles(tiles, shape, contribution, unmatched[..., None].__setitem__, job)
+    job.map(measure, basis.tiles(estimate.has_signal, margin=1))
 
     def limit(x: int, change: np.ndarray) -> np.ndarray:
-        of_means = times(times(change, levels.T), levels)
-        return change - share * (of_means + unmatched[x, ..., None] * (change - of_means))
+        rows, weights = change.reshape(-1, change.shape[-1]), unmatched[x].astype(np.float32)
+        _hold_back(rows, rows @ levels.T, levels, weights.ravel(), np.float32(share))
+        return change
 
     return limit
 
@@ -150,8 +191,7 @@ def keep_means(
         return block.add_up(partial(means.standing_out, before, lost), scan.valid, own.shape[-1])
 
     def write_plane(x: int, change: np.ndarray) -> None:
-        change *= np.float32(share) * basis.clear_of_floor(scan.data[x])
-        scan.data[x] += times(change, basis.means.T)
+        basis.add_in(scan.data[x], change, basis.means, np.float32(share) * wanted[x])
 
     blocks = Patches(wanted, box(wanted.shape, means.SIDE), means.STRIDE).blocks(_BLOCK)
     average_blocks(blocks, sums_of, wanted.shape, write_plane, job, "Keeping the shell means")
@@ -169,9 +209,7 @@ def keep_anisotropy(
         return (kept - filtered) * tile.own_voxels(kept.shape[1])
 
     def write_plane(x: int, change: np.ndarray) -> None:
-        change *= basis.clear_of_floor(scan.data[x])[..., basis.band_of]
-        change *= np.float32(share) * wanted[x, ..., None]
-        scan.data[x] += times(change, basis.harmonics.T)
+        basis.add_in(scan.data[x], change, basis.harmonics, np.float32(share) * wanted[x])
 
     tiles = basis.tiles(wanted, margin=2)
     add_tiles(tiles, shape, contribution, write_plane, job, "Keeping the anisotropy")

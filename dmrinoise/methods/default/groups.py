@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from dmrinoise.compute.dct import PatchTransform, workspace
-from dmrinoise.compute.jit import kernel
+from dmrinoise.compute.jit import helper, kernel
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import Block, Patches, box
 from dmrinoise.compute.simd import LANES, load, splat, store, sum_of
@@ -79,6 +79,11 @@ def _patch_levels(features: np.ndarray, offsets: np.ndarray, voxels: int) -> np.
     return levels
 
 
+@helper
+def _fits(x: int, y: int, z: int, last: tuple[int, int, int]) -> bool:
+    return min(x, y, z, last[0] - x, last[1] - y, last[2] - z) >= 0
+
+
 @kernel
 def _find_groups(
     all_features: np.ndarray,
@@ -108,9 +113,15 @@ def _find_groups(
         in_run[k] = 1
     patch = np.empty((vectors, lines, LANES), np.float32)
     best, hopeful = np.empty(members, np.float32), np.empty(_AT_ONCE, np.int64)
+    last = shape[0] - size[0], shape[1] - size[1], shape[2] - size[2]  # the farthest corner
+    flat_steps, reach = np.empty(len(steps), np.int64), 0
+    for s in range(len(steps)):
+        flat_steps[s] = (steps[s, 0] * shape[1] + steps[s, 1]) * shape[2] + steps[s, 2]
+        reach = max(reach, steps[s, 0], steps[s, 1], steps[s, 2])
     for g in range(len(corners)):
         x, y, z = corners[g, 0], corners[g, 1], corners[g, 2]
         own = (x * shape[1] + y) * shape[2] + z
+        level, all_fit = levels[own], min(x, y, z, last[0] - x, last[1] - y, last[2] - z) >= reach
         for m in range(members):
             best[m], groups[g, m] = farthest, -1
         best[0], groups[g, 0] = -1, own
@@ -121,12 +132,10 @@ def _find_groups(
         for first in range(0, len(steps), _AT_ONCE):
             # Most patches can be ruled out by their level alone.
             found, worst = 0, best[members - 1]
-            for s in range(first, min(first + _AT_ONCE, len(steps))):
-                a, b, c = x + steps[s, 0], y + steps[s, 1], z + steps[s, 2]
-                room = min(shape[0] - size[0] - a, shape[1] - size[1] - b, shape[2] - size[2] - c)
-                if min(a, b, c, room) >= 0:
-                    hopeful[found] = other = (a * shape[1] + b) * shape[2] + c
-                    found += (levels[other] - levels[own]) ** 2 < worst
+            for s in range(np.uint32(first), np.uint32(min(first + _AT_ONCE, len(steps)))):
+                if all_fit or _fits(x + steps[s, 0], y + steps[s, 1], z + steps[s, 2], last):
+                    hopeful[np.uint32(found)] = other = np.uint32(own + flat_steps[s])
+                    found += (levels[other] - level) ** 2 < worst
             for other in hopeful[:found]:
                 squares = splat(0)
                 for k in range(vectors):

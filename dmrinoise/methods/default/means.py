@@ -12,7 +12,7 @@ import numpy as np
 from dmrinoise.compute.eigen import principal_axes
 from dmrinoise.compute.patches import Filtered, gather
 
-SIDE, STRIDE = 5, 3  # of the patches, as in the first estimate
+SIDE, STRIDE = 5, 4  # of the patches, as in the first estimate of a large image
 # A component's variance, in σ², at which half of it is taken from the data. At 2 the mean kurtosis
 # has 9% more error, and at 6 a faint lesion loses 5% (benchmarks/models.py, benchmarks/harm.py).
 _STANDS_OUT = 2.7

@@ -11,7 +11,7 @@ _GROUP_STAGES = {
     "Describing the patches in q-space": 2,
     "Filtering groups of similar patches": 10,
 }
-_DETAIL_STAGES = {"Keeping the anisotropy": 3, "Keeping the shell means": 1}
+_DETAIL_STAGES = {"Keeping the anisotropy": 2, "Keeping the shell means": 1}
 
 
 def default_stages(*, with_groups: bool) -> Stages:

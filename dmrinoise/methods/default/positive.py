@@ -57,12 +57,12 @@ def _make_positive(
         for v in volumes:
             mean, power = mean + rows[i, v], power + rows[i, v] * rows[i, v]
         mean /= np.float32(len(volumes))
-        level = np.sqrt(np.hypot(max(mean, np.float32(0)) ** 2, constants[2] ** 2))
+        level = np.sqrt(np.sqrt(max(mean, np.float32(0)) ** 4 + constants[2] ** 4))
         doubt = min(constants[0], constants[1] * level)
         lost = (constants[2] ** 2 * len(volumes) / (power + 1e-6)) ** 2
+        kept = np.float32(1 / (1 + lost * lost))
         for v in volumes:
-            departure = (rows[i, v] - mean) / np.float32(1 + lost * lost)
-            rows[i, v] = _expected(level + departure, doubt, table)
+            rows[i, v] = _expected(level + kept * (rows[i, v] - mean), doubt, table)
 
 
 def make_positive(scan: Scan, job: Job) -> None:
