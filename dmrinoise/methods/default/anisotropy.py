@@ -15,8 +15,8 @@ from dmrinoise.compute.tiles import Neighbours
 # (benchmarks/harm.py, benchmarks/models.py). The powers are those of a voxel's difference from its
 # neighbours, in σ².
 _UNMATCHED = 4.0  # the power at which a voxel takes half of what the groups would change
-_STANDS_OUT = 6.8  # the power at which half of what was removed along that difference comes back
-_SHARE = 0.35  # of what was removed: it counts in that difference, and comes back as a local mean
+_STANDS_OUT = 7.4  # the power at which half of what was removed along that difference comes back
+_SHARE = 0.38  # of what was removed: it counts in that difference, and comes back as a local mean
 _FAINTEST_POWER = 0.2  # in σ²; below this, anisotropy has no direction worth scaling
 _LEAST_POWER_LEFT = 0.5  # a share; the data's power is too noisy to take more away on its word
 

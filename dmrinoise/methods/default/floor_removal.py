@@ -77,6 +77,12 @@ def _has_signal(signal: np.ndarray) -> np.ndarray:
     return result
 
 
+def _put_rows(rows: np.ndarray, numbers: np.ndarray, values: np.ndarray) -> None:
+    """``rows[numbers] = values``, which is several times slower for short rows."""
+    whole_row = np.dtype((np.void, rows[0].nbytes))
+    rows.view(whole_row).put(numbers, np.ascontiguousarray(values, rows.dtype).view(whole_row))
+
+
 class Stabiliser:
     """A pointwise map that evens out the magnitudes' variance, and the way from its mean to η.
 
@@ -171,14 +177,17 @@ def _apply_koay(
     subspace = estimate.subspace
 
     def transform(x: int) -> None:
-        inside = scan.valid[x]
-        magnitudes = scan.data[x][inside]
+        inside = np.flatnonzero(scan.valid[x])
+        rows, scores = (
+            each[x].reshape(scan.valid[x].size, -1) for each in (scan.data, estimate.scores)
+        )
+        magnitudes = rows.take(inside, 0)
         evened = forward(magnitudes) if subspace.has_surplus else None
-        signal = signal_of(subspace.expand(estimate.scores[x][inside], evened))
-        scan.data[x][inside] = gaussian(magnitudes, signal)
-        estimate.has_signal[x][inside] = _has_signal(signal)
+        signal = signal_of(subspace.expand(scores.take(inside, 0), evened))
+        _put_rows(rows, inside, gaussian(magnitudes, signal))
+        estimate.has_signal[x].flat[inside] = _has_signal(signal)
         if keep_signal:
-            estimate.scores[x][inside] = signal
+            _put_rows(scores, inside, signal)
 
     job.map(transform, scan.planes, "Removing the noise floor")
 

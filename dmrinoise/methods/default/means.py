@@ -13,9 +13,9 @@ from dmrinoise.compute.eigen import principal_axes
 from dmrinoise.compute.patches import Filtered, gather
 
 SIDE, STRIDE = 5, 4  # of the patches, as in the first estimate of a large image
-# A component's variance, in σ², at which half of it is taken from the data. At 2 the mean kurtosis
-# has 9% more error, and at 6 a faint lesion loses 5% (benchmarks/models.py, benchmarks/harm.py).
-_STANDS_OUT = 2.7
+# A component's variance, in σ², at which half of it is taken from the data. With less the mean
+# kurtosis is noisier; with more a faint lesion fades (benchmarks/models.py, benchmarks/harm.py).
+_STANDS_OUT = 2.6
 # Any tissue is taken to vary in density by this share, even where a patch happens to be flat.
 # Density scales all the means alike, so its noise hardly reaches MD and kurtosis.
 _DENSITY = 0.04

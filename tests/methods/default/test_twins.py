@@ -25,7 +25,7 @@ def slow_means(own, removed):
     """For one patch's voxels (n, bands)."""
     level = own.mean(0)
     variances, axes = np.linalg.eigh(np.cov(own.T) + 0.04**2 * np.outer(level, level))
-    return (removed @ axes * variances**4 / (variances**4 + 2.7**4)) @ axes.T
+    return (removed @ axes * variances**4 / (variances**4 + 2.6**4)) @ axes.T
 
 
 def test_the_means_that_stand_out():
@@ -53,11 +53,11 @@ def dot(first, second):
 
 
 def slow_anisotropy(own, filtered, valid):
-    rough = filtered + 0.35 * (own - filtered)
+    rough = filtered + 0.38 * (own - filtered)
     difference = rough - slow_mean(rough, valid, centre=0)
     power = dot(difference, difference)
-    kept = filtered + 0.35 * slow_mean(own - filtered, valid)
-    kept += power**3 / (power**4 + 6.8**4) * dot(difference, own - kept) * difference
+    kept = filtered + 0.38 * slow_mean(own - filtered, valid)
+    kept += power**3 / (power**4 + 7.4**4) * dot(difference, own - kept) * difference
     signal, left = (slow_mean(dot(each, each), valid) for each in (own, kept))
     return kept * np.sqrt(np.maximum((signal - own.shape[-1] + 0.2) / (left + 0.2), 0.5))
 
