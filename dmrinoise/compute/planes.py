@@ -18,6 +18,9 @@ from dmrinoise.compute.job import Job
 Region = tuple[slice, ...]
 PlaneWriter = Callable[[int, np.ndarray], None]
 
+# With room for one slab only, threads wait at its end. That costs so few little, and saves memory.
+_FEW_THREADS = 4
+
 
 class _Step(NamedTuple):
     """Adding a box, or writing a plane, and the earlier steps that must be over by then."""
@@ -31,18 +34,19 @@ class _Schedule:
     """The order of work: slab by slab along x, and in each slab like the squares of a chessboard.
 
     Boxes that run at the same time then seldom overlap. A slab's planes are written in the middle
-    of the next slab, when the boxes that they wait for are long done.
+    of the next slab, when the boxes that they wait for are long done; or before it, if only one slab
+    is held.
 
     depth: the planes that are held at once. Plane x takes over the room of plane x − depth.
     """
 
-    def __init__(self, bounds: np.ndarray, planes: int) -> None:
+    def __init__(self, bounds: np.ndarray, planes: int, slabs_held: int) -> None:
         self._low, self._high = bounds[:, 0], bounds[:, 1]
         ranks = [np.unique(starts, return_inverse=True)[1] for starts in self._low.T]
         order = np.lexsort((ranks[2] % 2, ranks[1] % 2, ranks[0]))
         slabs = np.split(order, np.flatnonzero(np.diff(ranks[0][order])) + 1)
         starts = [int(self._low[slab[0], 0]) for slab in slabs]
-        self.depth = min(2 * int((self._high - self._low)[:, 0].max()), planes)
+        self.depth = min(slabs_held * int((self._high - self._low)[:, 0].max()), planes)
         self.steps: list[_Step] = []
         self._step_of_box = np.full(len(bounds), -1)
         self._step_of_plane: list[int] = []
@@ -108,7 +112,8 @@ def add_boxes(
     """
     if not len(bounds):
         return
-    schedule, allocating, corners = _Schedule(bounds, shape[0]), Lock(), bounds[:, 0].tolist()
+    schedule = _Schedule(bounds, shape[0], slabs_held=1 if job.threads <= _FEW_THREADS else 2)
+    allocating, corners = Lock(), bounds[:, 0].tolist()
     begun, ended = (np.bincount(xs, minlength=shape[0] + 1).cumsum() for xs in bounds[..., 0].T)
     covered = begun > ended
     ring: list[np.ndarray] = []  # made by the first box, which tells the number of channels
