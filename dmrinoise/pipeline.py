@@ -17,13 +17,14 @@ from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.guard import Comparison, Guard, describe_fault
 from dmrinoise.methods.base import Method
-from dmrinoise.methods.default.positive import make_positive, turn_upright
+from dmrinoise.methods.default.positive import make_positive
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
 from dmrinoise.prepare.dropouts import find_dropouts
 from dmrinoise.prepare.masking import around_mask
 from dmrinoise.prepare.measurements import Measurements
+from dmrinoise.prepare.phase_reversal import turn_upright
 from dmrinoise.prepare.workspace import Measured
 
 # In σ. A paper's result is only kept above zero, since later tools take logarithms.

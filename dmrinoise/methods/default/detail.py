@@ -13,9 +13,9 @@ from functools import partial
 
 import numpy as np
 
-from dmrinoise.compute.jit import kernel
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import Block, Patches, average_blocks, box
+from dmrinoise.compute.rows import add_mixtures
 from dmrinoise.compute.samples import rows_at, sample_voxels
 from dmrinoise.compute.tiles import Neighbours, Tile, add_tiles, tiles_of
 from dmrinoise.dmri.bands import Band
@@ -60,24 +60,6 @@ def _band_basis(
     return basis
 
 
-@kernel
-def _add_in(
-    rows: np.ndarray,
-    scores: np.ndarray,
-    mixtures: np.ndarray,
-    shares: np.ndarray,
-    bands: np.ndarray,
-    levels: np.ndarray,
-    heights: np.ndarray,
-) -> None:
-    for i in range(len(rows)):
-        for m in range(len(bands) if shares[i] else 0):
-            power = min(abs(levels[i, bands[m]]), np.float32(100)) ** 4 + np.float32(1e-9)
-            score = shares[i] * scores[i, m] * power / (power + heights[bands[m]])
-            for v in range(rows.shape[1]):
-                rows[i, v] += score * mixtures[m, v]
-
-
 @dataclass(frozen=True)
 class Basis:
     """Orthonormal mixtures of the volumes.
@@ -111,34 +93,15 @@ class Basis:
         """
         rows, scores = plane.reshape(-1, plane.shape[-1]), scores.reshape(shares.size, -1)
         bands = np.argmax(np.abs(mixtures.T) @ self.means, axis=1)
-        levels = rows @ (self.means / self.means.sum(0))
-        _add_in(rows, scores, mixtures.T.copy(), shares.ravel(), bands, levels, self.heights)
+        levels = (self.means / self.means.sum(0)).T @ rows.T
+        power = np.square(np.square(np.minimum(np.abs(levels), 100))) + np.float32(1e-9)
+        scores = np.multiply(scores, (power / (power + self.heights[:, None]))[bands].T, order="C")
+        add_mixtures(rows, scores, mixtures.T.copy(), shares.ravel())
 
     def tiles(self, wanted: np.ndarray, margin: int) -> list[Tile]:
         """Tiles in which to work on the wanted voxels' harmonics, if there are any."""
         volumes, count = self.harmonics.shape
         return tiles_of(wanted, _COPIES * count + volumes, margin) if count else []
-
-
-@kernel
-def _hold_back(
-    changes: np.ndarray,
-    of_means: np.ndarray,
-    means: np.ndarray,
-    unmatched: np.ndarray,
-    share: float,
-) -> None:
-    """``changes`` (voxels, columns) have the scores ``of_means`` on ``means`` (bands, columns)."""
-    for i in range(len(changes)):
-        if of_means[i, 0] == 0:  # no group reached it
-            continue
-        held = share * unmatched[i]
-        for c in range(changes.shape[1]):
-            changes[i, c] -= held * changes[i, c]
-        for band in range(len(means)):
-            score = (share - held) * of_means[i, band]
-            for c in range(changes.shape[1]):
-                changes[i, c] -= score * means[band, c]
 
 
 def limit_on_groups(scan: Scan, estimate: Estimate, basis: Basis, share: float, job: Job) -> Limit:
@@ -155,8 +118,10 @@ def limit_on_groups(scan: Scan, estimate: Estimate, basis: Basis, share: float, 
     job.map(measure, basis.tiles(estimate.has_signal, margin=1))
 
     def limit(x: int, change: np.ndarray) -> np.ndarray:
-        rows, weights = change.reshape(-1, change.shape[-1]), unmatched[x].astype(np.float32)
-        _hold_back(rows, rows @ levels.T, levels, weights.ravel(), np.float32(share))
+        rows, held = change.reshape(-1, change.shape[-1]), unmatched[x].ravel().astype(np.float32)
+        of_means, held = rows @ levels.T, np.float32(share) * held
+        rows *= 1 - held[:, None]
+        add_mixtures(rows, of_means, levels, held - np.float32(share))
         return change
 
     return limit

@@ -9,6 +9,7 @@ import numpy as np
 
 from dmrinoise.compute.jit import kernel
 from dmrinoise.compute.job import Job
+from dmrinoise.compute.rows import put_rows
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.methods.default.components import Estimate, Subspace
 from dmrinoise.methods.default.koay import KoayTransform
@@ -75,12 +76,6 @@ def _has_signal(signal: np.ndarray) -> np.ndarray:
             power, peaks = power + row[v] * row[v], peaks + (row[v] > np.float32(_PEAK_OF_AIR))
         result[i] = peaks > 0 or power > _LEVEL_OF_AIR**2 * len(row)
     return result
-
-
-def _put_rows(rows: np.ndarray, numbers: np.ndarray, values: np.ndarray) -> None:
-    """``rows[numbers] = values``, which is several times slower for short rows."""
-    whole_row = np.dtype((np.void, rows[0].nbytes))
-    rows.view(whole_row).put(numbers, np.ascontiguousarray(values, rows.dtype).view(whole_row))
 
 
 class Stabiliser:
@@ -184,10 +179,10 @@ def _apply_koay(
         magnitudes = rows.take(inside, 0)
         evened = forward(magnitudes) if subspace.has_surplus else None
         signal = signal_of(subspace.expand(scores.take(inside, 0), evened))
-        _put_rows(rows, inside, gaussian(magnitudes, signal))
+        put_rows(rows, inside, gaussian(magnitudes, signal))
         estimate.has_signal[x].flat[inside] = _has_signal(signal)
         if keep_signal:
-            _put_rows(scores, inside, signal)
+            put_rows(scores, inside, signal)
 
     job.map(transform, scan.planes, "Removing the noise floor")
 

@@ -19,9 +19,6 @@ _DOUBT_PER_LEVEL = 0.4
 # In σ. A signal this faint raises a Rician mean by 2%, so magnitudes can tell neither its level nor
 # its direction. No band's level is put lower, or Gibbs removal would ring it below zero.
 _FAINT = 0.28
-# In σ. Between these depths below zero, an estimate goes over from noise to reversed signal. With
-# less, true zeros come out too high; with more, dark voxels beside an edge stay negative.
-_REVERSED_FROM, _REVERSED_SURELY = 0.05, 0.35
 # The table of the correction, in standard deviations. Past its top the correction is below 1e-6.
 _LOWEST, _HIGHEST, _STEPS_PER_UNIT = -8.0, 5.0, 64
 
@@ -78,19 +75,5 @@ def make_positive(scan: Scan, job: Job) -> None:
         rows, valid = scan.data[x].reshape(-1, scan.data.shape[-1]), scan.valid[x].reshape(-1)
         for band in scan.bands:
             _make_positive(rows, valid, band.volumes, table, constants)
-
-    job.map(plane, scan.planes)
-
-
-def turn_upright(scan: Scan, job: Job) -> None:
-    """Give its size to any estimate of a complex series, in units of σ, that is clearly negative.
-
-    Ringing reverses the phase of a dark voxel beside a bright one, which no smooth phase follows.
-    Estimates near zero keep their sign, so that a true zero gets no floor.
-    """
-
-    def plane(x: int) -> None:
-        doubtful = np.float32(_REVERSED_SURELY - _REVERSED_FROM)
-        scan.data[x] *= 1 - 2 * ((-scan.data[x] - _REVERSED_FROM) / doubtful).clip(0, 1)
 
     job.map(plane, scan.planes)

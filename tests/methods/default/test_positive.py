@@ -8,6 +8,7 @@ import dmrinoise
 from dmrinoise.compute.job import Job
 from dmrinoise.evaluation.acquisition import shelled_scheme
 from dmrinoise.methods.default import positive
+from dmrinoise.prepare.phase_reversal import turn_upright
 from tests.synthetic import noisy_phantom, scan_of
 
 SCHEME = shelled_scheme([1000, 3000], 30, 1)
@@ -56,7 +57,7 @@ def test_a_faint_shell_is_lifted_to_what_magnitudes_resolve_and_no_further():
 def test_reversed_signal_is_turned_upright_and_a_true_zero_gets_next_to_no_floor():
     truth = np.array([-3, -0.8, 0, 0.8, 3])[:, None, None, None]
     scan = scan_of(truth + np.random.default_rng(0).normal(0, 0.12, (5, 40, 10, 61)), SCHEME)
-    positive.turn_upright(scan, Job())
+    turn_upright(scan, Job())
     np.testing.assert_allclose(scan.data.mean((1, 2, 3)), np.abs(truth).ravel(), atol=0.04)
 
 
