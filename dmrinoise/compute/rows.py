@@ -20,6 +20,7 @@ def add_mixtures(
     """``rows += shares[:, None] * scores @ mixtures``, with no work where a share or score is 0."""
     for i in range(len(rows)):
         for m in range(len(mixtures) if shares[i] else 0):
-            if score := shares[i] * scores[i, m]:
+            score = shares[i] * scores[i, m]
+            if score != 0:
                 for c in range(rows.shape[1]):
                     rows[i, c] += score * mixtures[m, c]
