@@ -15,7 +15,8 @@ from dmrinoise.dmri.scan import Scan
 # less FA; narrower keeps more contrast in white matter at high b. Set on real scans' tensor maps.
 _DOUBT = 0.5
 # Where a whole band is fainter than that, its level bounds the doubt: the samples average to it.
-_DOUBT_PER_LEVEL = 0.4
+# More lifts faint shells; less leaves samples that Gibbs removal rings below zero.
+_DOUBT_PER_LEVEL = 0.55
 # In σ. A signal this faint raises a Rician mean by 2%, so magnitudes can tell neither its level nor
 # its direction. No band's level is put lower, or Gibbs removal would ring it below zero.
 _FAINT = 0.28

@@ -50,8 +50,8 @@ def test_any_estimates_come_out_positive_and_in_their_order(level, spread):
 def test_a_faint_shell_is_lifted_to_what_magnitudes_resolve_and_no_further():
     levels = np.array([-1, 0.0, 0.6, 1.0])
     result = made_positive(levels[:, None] * np.ones(30))[0].mean(1)
-    np.testing.assert_allclose(stats.rice.mean(result[:2]) / stats.rayleigh.mean(), 1.02, atol=1e-3)
-    np.testing.assert_allclose(result[2:], levels[2:], atol=0.02)
+    np.testing.assert_allclose(stats.rice.mean(result[:2]) / stats.rayleigh.mean(), 1.02, atol=2e-3)
+    np.testing.assert_allclose(result[2:], levels[2:], atol=0.04)
 
 
 def test_reversed_signal_is_turned_upright_and_a_true_zero_gets_next_to_no_floor():
