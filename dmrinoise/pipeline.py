@@ -24,6 +24,7 @@ from dmrinoise.noise.model import Noise, NoiseOptions
 from dmrinoise.prepare.dropouts import find_dropouts
 from dmrinoise.prepare.masking import around_mask
 from dmrinoise.prepare.measurements import Measurements
+from dmrinoise.prepare.phase_reversal import turn_upright
 from dmrinoise.prepare.workspace import Measured
 
 # In σ. A paper's result is only kept above zero, since later tools take logarithms.
@@ -113,6 +114,8 @@ def _denoise_once(
         job.map(lambda plane: np.maximum(plane, LEAST_PUBLISHED, out=plane), scan.data)
     elif is_positive:
         make_positive(scan, job)
+    elif options.is_rotated and method.is_precise and not method.is_published:
+        turn_upright(scan, job)
     _rescale(scan, noise, np.multiply, job)
 
     # Hold the result against the input, and put back what was set aside.

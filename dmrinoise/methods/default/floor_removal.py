@@ -9,6 +9,7 @@ import numpy as np
 
 from dmrinoise.compute.jit import kernel
 from dmrinoise.compute.job import Job
+from dmrinoise.compute.rows import put_rows
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.methods.default.components import Estimate, Subspace
 from dmrinoise.methods.default.koay import KoayTransform
@@ -171,14 +172,17 @@ def _apply_koay(
     subspace = estimate.subspace
 
     def transform(x: int) -> None:
-        inside = scan.valid[x]
-        magnitudes = scan.data[x][inside]
+        inside = np.flatnonzero(scan.valid[x])
+        rows, scores = (
+            each[x].reshape(scan.valid[x].size, -1) for each in (scan.data, estimate.scores)
+        )
+        magnitudes = rows.take(inside, 0)
         evened = forward(magnitudes) if subspace.has_surplus else None
-        signal = signal_of(subspace.expand(estimate.scores[x][inside], evened))
-        scan.data[x][inside] = gaussian(magnitudes, signal)
-        estimate.has_signal[x][inside] = _has_signal(signal)
+        signal = signal_of(subspace.expand(scores.take(inside, 0), evened))
+        put_rows(rows, inside, gaussian(magnitudes, signal))
+        estimate.has_signal[x].flat[inside] = _has_signal(signal)
         if keep_signal:
-            estimate.scores[x][inside] = signal
+            put_rows(scores, inside, signal)
 
     job.map(transform, scan.planes, "Removing the noise floor")
 
