@@ -150,7 +150,7 @@ class Scanner:
         self.bend = random.uniform(0.5, 1.5)
 
     def _unfolding(self):
-        """(channels, channels, X, Y): how GRAPPA at R = 2 mixes the channels' noise in each voxel."""
+        """(channels, channels, X, Y): how GRAPPA at R = 2 mixes the noise in each voxel."""
         profiles, count = self.profiles[..., 0, 0].astype(complex), len(self.profiles)
         wave = np.exp(2j * np.pi * np.arange(profiles.shape[2]) / profiles.shape[2])
         sources = np.concatenate([profiles * wave, profiles / wave]).reshape(2 * count, -1)

@@ -77,14 +77,18 @@ def gather(series: np.ndarray, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def box(shape: Size, side: int) -> Size:
-    """A cube of this side or, in a thin slab, a wider box of about as many voxels."""
-    size = [min(side, length) for length in shape]
-    while growing := [a for a in range(3) if size[a] < min(shape[a], 2 * side + 1)]:
-        axis = min(growing, key=size.__getitem__)
-        if np.prod(size) / size[axis] * (size[axis] + 0.5) > side**3:
-            break
-        size[axis] += 1
-    return tuple(size)
+    """A cube of this side or, in a thin slab, a wider box of about as many voxels.
+
+    The axes that have room grow together, so that their order does not matter.
+    """
+
+    def sizes(widest: float) -> np.ndarray:
+        return np.minimum(shape, widest)
+
+    widest = side
+    while widest < min(max(shape), 2 * side + 1) and sizes(widest + 0.5).prod() <= side**3:
+        widest += 1
+    return tuple(sizes(widest).tolist())
 
 
 @dataclass

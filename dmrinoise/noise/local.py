@@ -142,6 +142,8 @@ class LocalNoise:
         stride = next((s for s in _STRIDES if work <= _DECOMPOSITIONS * s**3), _STRIDES[-1])
         self._width = _SMOOTHING / stride
         self.patches = Patches(voxels, box(voxels.shape, _SIDE), stride)
+        # On diagonals, so that no axis is favoured.
+        self._sampled = np.flatnonzero(np.indices(self.patches.size).sum(0) % _EVERY == 0)
         self._independent = independent_share(correlation, self.patches.size)
         self._inflation = mean_inflation(correlation, self.patches.size)
 
@@ -187,7 +189,9 @@ class LocalNoise:
         unit = np.maximum(unit, np.float32(1e-30))
         scales = np.ones_like(means)
         if sigma is not None:
-            levels = (blocks[:, ::_EVERY] + means) / sigma[:, None, None].astype(np.float32)
+            levels = (blocks.take(self._sampled, 1) + means) / sigma[:, None, None].astype(
+                np.float32
+            )
             levels *= self._to_single
             scales = np.sqrt(variance_at_mean(levels, coils).mean(1, keepdims=True))
         blocks /= unit * scales
@@ -223,10 +227,12 @@ class LocalNoise:
         )
         most = max(rank.max(), 1)
         axes = axes[:, :most] * (np.arange(most) < rank[:, None])[..., None]
-        scores = blocks[:, ::_EVERY] @ axes.transpose(0, 2, 1)
+        scores = blocks.take(self._sampled, 1) @ axes.transpose(0, 2, 1)
         leverage = (scores**2 / np.maximum(values[:, None, :most], np.float32(1e-30))).sum(2)
         rows = (
-            ((1 - 1 / count[:, None] - leverage) * present[:, ::_EVERY]).clip(0).astype(np.float32)
+            ((1 - 1 / count[:, None] - leverage) * present.take(self._sampled, 1))
+            .clip(0)
+            .astype(np.float32)
         )
         columns, crowding = (
             1 - (axes**2).sum(1),

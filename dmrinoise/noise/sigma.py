@@ -120,7 +120,7 @@ class Evidence:
     def air_level(self) -> tuple[float, float]:
         """Their mean where the background is dark, and how uneven it is, from 0 to 1."""
         levels = local_mean(self.scan.brightness, self.background, _AIR_BLUR)[self.background]
-        low, high = np.quantile(levels, [0.2, 0.65])  # above lie ghosts, fat and a moving head
+        low, high = np.quantile(levels, [0.1, 0.45])  # above lie ghosts, fat and a moving head
         if low <= 0:  # real values have no level
             return 0.0, 0.5
         return float(low * self.air.mean() / levels.mean()), min(2 * np.log(high / low), 1)

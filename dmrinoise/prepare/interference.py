@@ -12,8 +12,8 @@ from dmrinoise.dmri.scan import Scan
 
 _PAIRS, _FEWEST_PAIRS = 400, 100  # of neighbours in a slice; they give its noise to 6% and 12%
 _FEWEST = 3  # slices, and volumes in a band, for the median one to be a sound one
-# Times the usual noise. The real test scans have up to 1.3.
-_DOUBTED, _CERTAIN = 1.5, 1.9
+# Times the usual steps, of which anatomy has its part. The real test scans have up to 1.3.
+_DOUBTED, _CERTAIN = 1.4, 1.6
 _MOST_SOURCES, _FITTED_VOXELS = 32, 4000  # more predict a volume no better
 
 
@@ -27,7 +27,8 @@ def _against_the_usual(values: np.ndarray) -> np.ndarray:
 def find_bursts(scan: Scan, axis: int) -> np.ndarray:
     """(slices, V) how surely each is noisier than the others, from 0 to 1.
 
-    Noise adds to the steps between neighbours. Motion does not, and a gain adds to the level too.
+    Noise adds to the steps between neighbours. Motion does not. A gain adds as much to the level,
+    and a higher floor far less.
     """
     data, usable = np.moveaxis(scan.data, axis, 0), np.moveaxis(scan.usable, axis, 0)
     brightness, found = np.moveaxis(scan.brightness, axis, 0), np.zeros(data.shape[::3])
@@ -43,7 +44,7 @@ def find_bursts(scan: Scan, axis: int) -> np.ndarray:
         levels[row] = np.abs(brightness[z, i, j].astype(float) ** 2 @ here)
     for volumes in (band.volumes for band in scan.bands if len(band.volumes) >= _FEWEST):
         louder, brighter = (_against_the_usual(each[:, volumes]) for each in (steps, levels))
-        excess = np.exp(louder - brighter.clip(0))
+        excess = np.exp(louder - brighter.clip(0) ** 3 / louder.clip(0.1) ** 2)
         found[np.ix_(slices, volumes)] = np.interp(excess, (_DOUBTED, _CERTAIN), (0, 1))
     return found
 
