@@ -27,8 +27,8 @@ def _against_the_usual(values: np.ndarray) -> np.ndarray:
 def find_bursts(scan: Scan, axis: int) -> np.ndarray:
     """(slices, V) how surely each is noisier than the others, from 0 to 1.
 
-    Noise adds to the steps between neighbours. Motion does not. A gain adds as much to the level,
-    and a higher floor far less.
+    Noise adds to the steps between neighbours. Motion does not, and a gain adds as much to the
+    anatomy's contrast.
     """
     data, usable = np.moveaxis(scan.data, axis, 0), np.moveaxis(scan.usable, axis, 0)
     brightness, found = np.moveaxis(scan.brightness, axis, 0), np.zeros(data.shape[::3])
@@ -36,15 +36,16 @@ def find_bursts(scan: Scan, axis: int) -> np.ndarray:
     slices = np.flatnonzero(has_next.sum((1, 2)) >= _FEWEST_PAIRS)
     if len(slices) < _FEWEST:
         return found
-    steps, levels = np.empty((2, len(slices), data.shape[3]))
+    steps, contrasts = np.empty((2, len(slices), data.shape[3]))
     for row, z in enumerate(slices):
         i, j = np.unravel_index(sample_voxels(has_next[z], 1, _PAIRS), has_next[z].shape)
         here = data[z, i, j]
         steps[row] = np.sqrt(np.abs(here - data[z, i + 1, j + 1])).mean(0) ** 2
-        levels[row] = np.abs(brightness[z, i, j].astype(float) ** 2 @ here)
+        anatomy = brightness[z, i, j].astype(float)
+        contrasts[row] = np.abs((anatomy - anatomy.mean()) @ here)
     for volumes in (band.volumes for band in scan.bands if len(band.volumes) >= _FEWEST):
-        louder, brighter = (_against_the_usual(each[:, volumes]) for each in (steps, levels))
-        excess = np.exp(louder - brighter.clip(0) ** 3 / louder.clip(0.1) ** 2)
+        louder, brighter = (_against_the_usual(each[:, volumes]) for each in (steps, contrasts))
+        excess = np.exp(louder - brighter.clip(0))
         found[np.ix_(slices, volumes)] = np.interp(excess, (_DOUBTED, _CERTAIN), (0, 1))
     return found
 
