@@ -27,7 +27,7 @@ _PER_SKEW = 4.0  # eight channels correlated by 0.1 have 9% more skew, and a sha
 _BOUND_DOUBT = 0.07  # channels: what the scatter of the σ map takes off the darkest voxels
 # Set on seeds 0 to 239 of benchmarks/situations.py. The tissue's reading doubts this share of the
 # squared signal, for its anisotropy, and of the further channels, for their correlation.
-_ANISOTROPY, _CORRELATION = 0.1, 0.1
+_ANISOTROPY, _CORRELATION = 0.1, 0.07
 _MOST_FEEDBACK = 0.9  # at 1, any N explains the data with a σ to match
 _FIRST_TRY, _MOST_TRIES = 1.2, 6  # two or three are usual
 _LARGEST_ARRAY = 64.0  # channels. A floor of twice as many is a constant that was added
@@ -71,7 +71,7 @@ def read_tissue(rows: np.ndarray, darkest: np.ndarray, excess: float, crowding: 
         max(variance, level) * (2 * excess + excess**2) - 2 * excess * level,
         _SCORE * np.std(2 * means - variances) / len(means) ** 0.5,
         _ANISOTROPY * crowding * max(level - value, 0) ** 2,
-        _CORRELATION * (value - 1),
+        min(_CORRELATION * (value - 1), max(level - value, 0)),
         _LEAST_DOUBT * level,
     )
     return Reading(value, float(np.linalg.norm(doubts)), 0.7, bound + _BOUND_DOUBT)
@@ -117,13 +117,16 @@ def weigh(tissue: Reading | None, background: list[Reading], excess: float) -> C
     weights = np.array([each.doubt**-2.0 for each in readings])
     value, slack = weights @ [(each.value, each.slack) for each in readings] / weights.sum()
     doubt = weights.sum() ** -0.5
-    low = (value - slack * doubt) * (1 - belief(value, _LARGEST_ARRAY, 2 * _LARGEST_ARRAY))
+    # Nearly the value less its doubt, but without a corner where that reaches 1.
+    share = slack * doubt / max(value - 1, 1e-6)
+    low = 1 + (value - 1) * np.exp(-share - share**2 / 3)
+    low *= 1 - belief(value, _LARGEST_ARRAY, 2 * _LARGEST_ARRAY)
     bound = np.clip(min(each.most for each in readings), FEWEST_COILS, MOST_COILS)
     # A floor below the Rician one is more often a σ that is a little too high.
     allowed = bound if bound > 1 else 1 - (1 - bound) * belief(1 - bound, 0.1, 0.2)
     count = min(max(low, 1), allowed)
     least = min(max((min(value, bound) - 2 * doubt) * (1 - _CORRELATION), 1), count)
-    most = min(1 + (value + 2 * doubt - 1) * (1 + 2 * excess), bound * (1 + 2 * excess), MOST_COILS)
+    most = min(1 + (value + 2 * doubt - 1) * (1 + 2 * excess), bound * (1 + 3 * excess), MOST_COILS)
     source = "tissue" if tissue and 2 * weights[0] > weights.sum() else "background"
     count, least, most = np.round([count, least, max(most, count, 1.0)], 2).tolist()
     return Coils(count, least, most, "assumed" if count == 1 < doubt else source)

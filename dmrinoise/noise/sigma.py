@@ -203,7 +203,9 @@ def _up_to_the_air(evidence: Evidence, sigma: np.ndarray, coils: float) -> np.nd
     least = level / noise_floor(coils) / evidence.averages.min() ** 0.5
     least = min(least, np.quantile(sigma[evidence.scan.subject], _LOUDEST))
     trust = evidence.air_trust * (1 - belief(uneven, *EVEN))
-    return sigma + np.float32(trust) * (np.float32(least) - sigma).clip(0)
+    lacking = np.float32(least) - sigma
+    beyond_scatter = belief(lacking, 0.03 * least, 0.12 * least + 1e-30).astype(np.float32)
+    return sigma + np.float32(trust) * beyond_scatter * lacking
 
 
 def from_patches(evidence: Evidence, coils: float, final: bool = True) -> Estimate:
@@ -215,15 +217,13 @@ def from_patches(evidence: Evidence, coils: float, final: bool = True) -> Estima
         values = local.refine(spreads, values, coils, background)
     sigma = local.to_map(values)
     typical = np.median(sigma[evidence.scan.subject])
-    lowered, doubt = weigh(readings := _readings(evidence, sigma, typical, coils))
+    lowered, doubt = weigh(_readings(evidence, sigma, typical, coils))
     share = np.float32(np.exp(lowered - _CAUTION * doubt**2 / (doubt + 0.1)))
     sigma = share * typical * (sigma / typical) ** share**0.5  # the shape holds anatomy too
     if coils and final and evidence.has_air:
         sigma = _up_to_the_air(evidence, sigma, coils)
     unseen = 0.25 * evidence.crowding[0] * (1 + 5 * (_TENSOR / len(evidence.order)) ** 2)
-    in_tissue = readings[: len(readings) - evidence.has_air]
-    outvoted = lowered - min(reading.value for reading in in_tissue) - 0.1
-    return Estimate(sigma, float(share), float(2 * max(doubt, outvoted) + unseen))
+    return Estimate(sigma, float(share), float(2 * doubt + unseen))
 
 
 def from_background(evidence: Evidence, coils: float) -> Estimate:
