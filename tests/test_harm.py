@@ -67,11 +67,15 @@ def share_kept(specimen, feature, method):
         (features.thin_tract, 0.7),
         (features.oblique_tract, 0.68),
         (features.random_tracts, 0.68),
-        (features.b0_lesion, 0.8),
     ],
 )
 def test_faint_features_are_kept(specimen, method, feature, least):
     assert least < share_kept(specimen, feature, method) < 1.05
+
+
+@pytest.mark.parametrize("method", DEFAULTS)
+def test_a_spot_in_a_real_brains_lone_b0_is_kept(test_data, method):
+    assert 0.9 < share_kept(specimen_of("brain"), features.b0_lesion, method) < 1.05
 
 
 @pytest.mark.parametrize("feature", [features.lesion, features.thin_tract])

@@ -33,9 +33,8 @@ class _Step(NamedTuple):
 class _Schedule:
     """The order of work: slab by slab along x, and in each slab like the squares of a chessboard.
 
-    Boxes that run at the same time then seldom overlap. A slab's planes are written in the middle
-    of the next slab, when the boxes that they wait for are long done; or before it, if only one slab
-    is held.
+    Boxes that run at the same time then seldom overlap. If two slabs are held, the planes of one
+    are written in the middle of the next, when the boxes that they wait for are long done.
 
     depth: the planes that are held at once. Plane x takes over the room of plane x − depth.
     """

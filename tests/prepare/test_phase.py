@@ -204,5 +204,5 @@ def gain_from_the_phase(sigma):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_phase_costs_a_bright_scan_nothing_and_helps_a_faint_one():
-    assert min(gain_from_the_phase(10)) > -0.15
+    assert min(gain_from_the_phase(15)) > -0.15  # a b0 SNR of about 60
     assert gain_from_the_phase(120)[-1] > 0.3

@@ -22,7 +22,7 @@ from dmrinoise.methods.default.components import Estimate
 
 # Takes a block, its data and its pilot (voxels, LANES). Gives sums (voxels, LANES + 1).
 BlockFilter = Callable[[Block, np.ndarray, np.ndarray], np.ndarray]
-# Takes a plane's x and a filter's change to its scores. Gives the part of the change to be made.
+# Takes a plane's x and a filter's change to its scores. Cuts that down in place, and gives it.
 Limit = Callable[[int, np.ndarray], np.ndarray]
 
 # Axes are ordered by how much the pilot varies along them from voxel to voxel, since that is what

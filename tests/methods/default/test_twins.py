@@ -99,7 +99,7 @@ def test_what_the_groups_may_change(shape):
         expected[..., band.volumes] -= change[..., band.volumes].mean(-1, keepdims=True)
     expected /= 1 + (dot(difference, difference) / 4) ** 2
     limit = limit_on_groups(scan, estimate, basis, 0.75, Job())
-    found = np.array([limit(x, plane) for x, plane in enumerate(change)])
+    found = np.array([limit(x, plane.copy()) for x, plane in enumerate(change)])
     expected = 0.75 * expected + 0.25 * change
     np.testing.assert_allclose(found[scan.valid], expected[scan.valid], atol=3e-3)
 
