@@ -98,7 +98,7 @@ class _GroupFit:
     variance: np.ndarray  # (B,) of the noise
     rows: np.ndarray  # (B, voxels) share of each voxel's noise that is left in the residual
     columns: np.ndarray  # (B, volumes) the same for each volume
-    crowding: np.ndarray  # (B,) the signal's share of the components; one is always left
+    crowding: np.ndarray  # (B, 2) the signal's share of the components, and the shortfall
 
 
 @dataclass
@@ -108,7 +108,7 @@ class Spreads:
     spread: np.ndarray  # (P,) standard deviation of the magnitudes about the low-rank fit
     freedom: np.ndarray  # (P,) degrees of freedom behind it
     levels: np.ndarray  # (P, bins) share of the residual by spread / fitted level
-    crowding: np.ndarray  # (P,) as in ``_GroupFit``
+    crowding: np.ndarray  # (P, 2) as in ``_GroupFit``
 
     def variance_factor(self, sigma: np.ndarray, coils: float) -> np.ndarray:
         """The mean ξ of each patch's residual, if its noise level were ``sigma``."""
@@ -142,6 +142,8 @@ class LocalNoise:
         stride = next((s for s in _STRIDES if work <= _DECOMPOSITIONS * s**3), _STRIDES[-1])
         self._width = _SMOOTHING / stride
         self.patches = Patches(voxels, box(voxels.shape, _SIDE), stride)
+        # On diagonals, so that no axis is favoured.
+        self._sampled = np.flatnonzero(np.indices(self.patches.size).sum(0) % _EVERY == 0)
         self._independent = independent_share(correlation, self.patches.size)
         self._inflation = mean_inflation(correlation, self.patches.size)
 
@@ -187,7 +189,9 @@ class LocalNoise:
         unit = np.maximum(unit, np.float32(1e-30))
         scales = np.ones_like(means)
         if sigma is not None:
-            levels = (blocks[:, ::_EVERY] + means) / sigma[:, None, None].astype(np.float32)
+            levels = (blocks.take(self._sampled, 1) + means) / sigma[:, None, None].astype(
+                np.float32
+            )
             levels *= self._to_single
             scales = np.sqrt(variance_at_mean(levels, coils).mean(1, keepdims=True))
         blocks /= unit * scales
@@ -213,7 +217,7 @@ class LocalNoise:
     def _fit_group(self, blocks: np.ndarray, present: np.ndarray) -> _GroupFit:
         values, axes = principal_axes(blocks)
         count = present.sum(1)
-        rank, variance = split_spectrum(
+        rank, variance, shortfall = split_spectrum(
             values,
             blocks.shape[2],
             count,
@@ -223,12 +227,17 @@ class LocalNoise:
         )
         most = max(rank.max(), 1)
         axes = axes[:, :most] * (np.arange(most) < rank[:, None])[..., None]
-        scores = blocks[:, ::_EVERY] @ axes.transpose(0, 2, 1)
+        scores = blocks.take(self._sampled, 1) @ axes.transpose(0, 2, 1)
         leverage = (scores**2 / np.maximum(values[:, None, :most], np.float32(1e-30))).sum(2)
         rows = (
-            ((1 - 1 / count[:, None] - leverage) * present[:, ::_EVERY]).clip(0).astype(np.float32)
+            ((1 - 1 / count[:, None] - leverage) * present.take(self._sampled, 1))
+            .clip(0)
+            .astype(np.float32)
         )
-        columns, crowding = 1 - (axes**2).sum(1), rank / max(blocks.shape[2] - 1, 1)
+        columns, crowding = (
+            1 - (axes**2).sum(1),
+            np.c_[rank / max(blocks.shape[2] - 1, 1), shortfall],
+        )
         return _GroupFit(scores @ axes, variance, rows, columns.clip(1e-6), crowding)
 
     def fit(self, spreads: Spreads, coils: float, background: np.ndarray) -> np.ndarray:

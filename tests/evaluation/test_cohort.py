@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dmrinoise.evaluation.cohort import Floor, GroupComparison, pooled_coils
+from dmrinoise.evaluation.cohort import Floor, GroupComparison, nearest_to_ranges, pooled_coils
 
 UNSURE = Floor(1, 1, 12)  # a masked scan with a high SNR
 COUNTS = st.floats(0.5, 128)
@@ -20,6 +20,7 @@ def exact(*counts):
         (exact(3.9, 64, 4.1, 0, 4), 4),
         (exact(4, 1), 1),
         ([UNSURE] * 3 + [Floor(3.8, 3.5, 4.5)] * 2, 3.5),
+        ([Floor(7.5, 5, 12)] * 4 + exact(1), 7.5),
         ([UNSURE] * 5, 1),
         (exact(0, 0), 0),
     ],
@@ -33,13 +34,23 @@ def test_no_count_is_nearer_to_the_ranges_and_their_order_has_no_say(floors, oth
     def distance(count):
         return sum(max(floor.least - count, count - floor.most, 0) for floor in floors)
 
-    assert distance(pooled_coils(floors)) <= distance(other) + 1e-9
+    assert distance(nearest_to_ranges(floors)) <= distance(other) + 1e-9
     assert pooled_coils(floors[::-1]) == pooled_coils(floors)
 
 
 def test_only_a_range_that_is_far_from_a_count_contradicts_it():
     floors = [UNSURE, *exact(3.6, 4.4, 1, 0, 8)]
     assert [floor.against(4) for floor in floors] == [None, None, None, "low", "low", "high"]
+
+
+@given(FLOORS, COUNTS)
+def test_no_scan_is_given_more_than_it_allows_nor_more_than_was_pooled(floor, pooled):
+    assert floor.limit(pooled) <= min(floor.most, pooled)
+    assert floor.limit(pooled) == pooled or pooled > floor.most
+
+
+def test_a_scan_that_contradicts_the_count_keeps_its_own():
+    assert [Floor(1, 1, 3).limit(pooled) for pooled in (2, 3.5, 8)] == [2, 3, 1]
 
 
 def test_a_floor_is_read_with_or_without_its_range():
