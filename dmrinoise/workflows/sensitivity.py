@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dmrinoise import pipeline
@@ -10,11 +12,11 @@ from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.dmri.tensor import check_fittable
 from dmrinoise.errors import InputError
 from dmrinoise.evaluation import sensitivity
-from dmrinoise.evaluation.added_noise import noisier
 from dmrinoise.evaluation.kurtosis import fits_kurtosis
 from dmrinoise.evaluation.sensitivity import NOISE_FACTORS, Figures, Tissues
 from dmrinoise.io.reading import errors_about
 from dmrinoise.methods.xqnlm import XqNlm
+from dmrinoise.noise.added import AddedNoise
 from dmrinoise.noise.model import Noise, NoiseOptions
 from dmrinoise.prepare.regridding import sampled
 from dmrinoise.resources import memory_needed, series_bytes
@@ -96,13 +98,15 @@ class _Slab:
         mask: np.ndarray | None,
         noise: Noise,
     ) -> None:
-        self._context, self._scheme, self._noise = series.context, scheme, noise
+        self._context, self._scheme = series.context, scheme
         self._axis = 2 if series.slice_axis is None else series.slice_axis
         if (grid := series.noise_options.grid) and grid.is_filled:
             self._axis = grid.slice_axis
         self._slices = sensitivity.slab_of(data, mask, self._axis)
         voxels = (*[slice(None)] * self._axis, self._slices)
-        self._data, self._sigma = np.ascontiguousarray(data[voxels]), noise.sigma[voxels]
+        self._data = np.ascontiguousarray(data[voxels])
+        within = replace(noise, sigma=noise.sigma[voxels])
+        self._added = AddedNoise.of(within, np.arange(data.shape[-1]))
         self._mask = None if mask is None else mask[voxels]
         # Each step's noise is read anew, as that of a noisier subject would be.
         self._options = NoiseOptions(coils=series.noise_options.coils)
@@ -118,16 +122,7 @@ class _Slab:
         }
 
     def _noisier(self, factor: float, job: Job) -> np.ndarray:
-        noise = self._noise
-        return noisier(
-            self._data,
-            factor,
-            job,
-            sigma=self._sigma,
-            scales=noise.volume_scales(np.arange(self._data.shape[-1])),
-            coils=noise.coils,
-            correlation=noise.correlation,
-        )
+        return self._added.noisier(self._data, factor, job)
 
     def step(self, factor: float) -> Figures:
         """The medians, raw and denoised, with σ so many times the scan's."""
