@@ -47,11 +47,31 @@ class Findings:
     verdict: str = field(default="passed", kw_only=True)
 
 
+@dataclass(frozen=True, eq=False)
+class Filtering:
+    """What it takes to filter a scan again.
+
+    scan: the part that was filtered. Its ``data`` are no longer of use.
+    noise: on the scan's grid.
+    before, after: the values in units of σ. ``before`` holds those outside a mask too.
+    """
+
+    measurements: Measurements
+    scan: Scan
+    noise: Noise
+    before: np.ndarray
+    after: np.ndarray
+
+
 @dataclass(frozen=True)
 class Outcome(Findings):
-    """The findings, and the method that ran, which is lowrank if the series has no directions."""
+    """The findings, and the method that ran, which is lowrank if the series has no directions.
+
+    filtering: only if it was asked for, since it holds two more copies of the scan.
+    """
 
     method: Method
+    filtering: Filtering | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +110,7 @@ def _denoise_once(
     options: NoiseOptions,
     job: Job,
     mask: np.ndarray | None,
+    repeatable: bool,
 ) -> Outcome:
     # Go to the acquired grid, and set aside what is not data.
     measurements = Measurements(series, scheme, options.grid, job)
@@ -104,23 +125,36 @@ def _denoise_once(
         scan.scheme = scan.scheme.with_runs(scales)
 
     # Filter, in units of σ.
+    before = _copy_in_sigma(scan, noise, job) if repeatable else None
     scan = scan if mask is None else around_mask(scan, measurements.grid.reach_of(mask), job)
     guard = Guard(scan, is_published=method.is_published)
     _rescale(scan, noise, np.divide, job)
-    method.apply(scan, noise, job)
-    is_positive = bool(noise.coils) and not method.signed
-    if is_positive and method.is_published:
-        job.map(lambda plane: np.maximum(plane, LEAST_PUBLISHED, out=plane), scan.data)
-    elif is_positive:
-        make_positive(scan, job)
+    apply_method(scan, noise, method, job)
+    kept = (
+        None if before is None else Filtering(measurements, scan, noise, before, scan.data.copy())
+    )
     _rescale(scan, noise, np.multiply, job)
 
     # Hold the result against the input, and put back what was set aside.
     comparisons = guard.compare(noise, signed=method.signed)
     least = LEAST_PUBLISHED if method.is_published else _LEAST_INTERPOLATED
-    measurements.accept(scan.valid, as_stored.sigma, scales, least * is_positive)
+    measurements.accept(scan.valid, as_stored.sigma, scales, least * is_positive(noise, method))
     measurements.restore()
-    return Outcome(as_stored, measurements.dropouts, comparisons, method)
+    return Outcome(as_stored, measurements.dropouts, comparisons, method, kept)
+
+
+def is_positive(noise: Noise, method: Method) -> bool:
+    """Whether the result is kept above zero, as a magnitude is."""
+    return bool(noise.coils) and not method.signed
+
+
+def apply_method(scan: Scan, noise: Noise, method: Method, job: Job) -> None:
+    """Turn a scan's values into the result, in place and in units of σ."""
+    method.apply(scan, noise, job)
+    if is_positive(noise, method) and method.is_published:
+        job.map(lambda plane: np.maximum(plane, LEAST_PUBLISHED, out=plane), scan.data)
+    elif is_positive(noise, method):
+        make_positive(scan, job)
 
 
 def denoise(
@@ -131,11 +165,14 @@ def denoise(
     job: Job,
     reload: Callable[[], np.ndarray],
     mask: np.ndarray | None = None,
+    *,
+    repeatable: bool = False,
 ) -> Outcome:
     """Denoise a C-ordered float32 series (X, Y, Z, V) in place, or raise ``InputError``.
 
     ``reload`` gives the series' values anew. It is called only if the guard rejects the result.
     With a ``mask``, the voxels outside it are not to be used until ``put_back``.
+    If it is to be ``repeatable``, the outcome has its ``filtering``.
     """
     is_raw = True
 
@@ -144,7 +181,7 @@ def denoise(
         if not is_raw:
             series[...] = reload()
         is_raw = False
-        return _denoise_once(series, scheme, method, options, job, mask)
+        return _denoise_once(series, scheme, method, options, job, mask, repeatable)
 
     return _guarded(attempt, options, method.flags, job)
 
@@ -223,6 +260,12 @@ def _rescale(scan: Scan, noise: Noise, operation: np.ufunc, job: Job) -> None:
         operation(scan.data[x], noise.sigma[x, ..., None] * scales, out=scan.data[x])
 
     job.map(plane, scan.planes)
+
+
+def _copy_in_sigma(scan: Scan, noise: Noise, job: Job) -> np.ndarray:
+    twin = scan.with_data(scan.data.copy(), job)
+    _rescale(twin, noise, np.divide, job)
+    return twin.data
 
 
 def warn_if_no_b0_to_keep(scheme: Scheme, job: Job) -> None:

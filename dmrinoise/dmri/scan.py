@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -86,6 +87,12 @@ class Scan:
             bvals = self.scheme.bvals
             volumes = np.flatnonzero(bvals <= max(bvals.min(), self.scheme.b0_threshold))
         return np.array(self.job.map(lambda plane: plane.take(volumes, -1).mean(-1), self.data))
+
+    def with_data(self, data: np.ndarray, job: Job) -> Scan:
+        """The scan with other values. What describes it, such as its tissue, stays."""
+        twin = copy.copy(self)
+        twin.data, twin.job = data, job
+        return twin
 
     @property
     def planes(self) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -49,6 +50,22 @@ class Measurements:
         if self.grid.is_filled:
             forms = self._stored.data, self._before, self.scan.data
             self._regridding.write_back(*forms, done, sigma=sigma, scales=scales, least=least)
+
+    def each_stored_change(
+        self, change: np.ndarray, use: Callable[[int, np.ndarray], None], job: Job
+    ) -> None:
+        """Call ``use`` with what a change to the scan does to each plane of the stored series.
+
+        ``change`` may be overwritten. This works after ``restore`` too.
+        """
+
+        def hand_on(x: int, plane: np.ndarray) -> None:
+            use(x, self._stored.stored_change(x, plane))
+
+        if self.grid.is_filled:
+            self._regridding.each_stored_plane(change, hand_on, job)
+        else:
+            job.map(lambda x: hand_on(x, change[x]), range(len(change)))
 
     def restore(self) -> None:
         """Put back into the series what was set aside. The scan is unusable afterwards."""

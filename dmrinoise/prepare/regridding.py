@@ -7,6 +7,8 @@ Rician.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dmrinoise.compute.jit import kernel
@@ -68,7 +70,7 @@ class Regridding:
     def __init__(self, valid: np.ndarray, shape: tuple[int, ...], job: Job) -> None:
         self._down = _resampler(valid.shape, shape, _REACH_DOWN)
         self._up = _resampler(shape, valid.shape, _REACH_UP)
-        self._job = job
+        self._job, self._stored_planes = job, len(valid)
         covered = self._down(valid)
         self.valid = covered > _LEAST_COVERED
         self._weights = self.valid / np.maximum(covered, np.float32(_LEAST_COVERED))
@@ -87,6 +89,17 @@ class Regridding:
     def interpolate(self, volume: np.ndarray) -> np.ndarray:
         """One coarser volume on the stored grid."""
         return self._up(volume)
+
+    def each_stored_plane(
+        self, series: np.ndarray, use: Callable[[int, np.ndarray], None], job: Job
+    ) -> None:
+        """Call ``use`` with each plane of a coarser series on the stored grid, and its position."""
+
+        def task(rows: range) -> None:
+            for x, plane in zip(rows, self._up.planes(series, rows), strict=True):
+                use(x, plane)
+
+        job.map(task, _tasks(self._stored_planes))
 
     def write_back(
         self,

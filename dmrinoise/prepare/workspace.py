@@ -236,6 +236,17 @@ class Workspace:
         self._job.map(fill, range(len(data)))
         return data, counts
 
+    def stored_change(self, x: int, change: np.ndarray) -> np.ndarray:
+        """A change (Y, Z, V) to a plane of the scan, as one to the series. It may be overwritten.
+
+        What is no measurement does not change.
+        """
+        if self.data.shape != self._series.shape:
+            change = change.take(self._columns, axis=-1, mode="clip")
+            change[..., self._passed] = 0
+        np.copyto(change, 0, where=self._unpack(self._gaps[x].missing))
+        return change
+
     def restore(self) -> np.ndarray:
         """The whole series, with the scan's present values. The scan is unusable afterwards."""
         series, data = self._series, self.data
