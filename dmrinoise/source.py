@@ -17,6 +17,7 @@ from dmrinoise.noise.model import NoiseOptions
 from dmrinoise.prepare.filled_phase import rotate_as_acquired
 from dmrinoise.prepare.filling import MatrixHints, find_acquired_grid
 from dmrinoise.prepare.phase import to_complex
+from dmrinoise.replicates import Replicates
 
 
 def sigma_conflict(
@@ -40,6 +41,7 @@ class Source(ABC):
     matrix_hints: what is said of the acquired matrix.
     noise_options: what is said of the noise. Take it after ``read``, which finds the acquired grid,
         and whether the phase removes the noise floor.
+    is_rotated: whether ``read`` turned magnitudes into real values by their phase.
     as_complex: whether the phase that ``read`` removes is kept for ``turned_back``.
     """
 
@@ -48,10 +50,12 @@ class Source(ABC):
     noise_options: NoiseOptions
     slice_axis: int | None = None
     matrix_hints = MatrixHints()
+    is_rotated = False
 
     def __init__(self, job: Job, *, as_complex: bool) -> None:
         self._job, self._as_complex = job, as_complex
         self._removed_phase: np.ndarray | None = None
+        self._has_own_phase = False  # whether what was put back has it in ``_removed_phase``
 
     @abstractmethod
     def read_as_stored(self) -> np.ndarray:
@@ -83,13 +87,21 @@ class Source(ABC):
             series, phase, grid, self._job, self.slice_axis, keep_removed=keep
         ):
             self._note_no_floor("phase")
+            self.is_rotated = True
         self._removed_phase = phase if keep else None
         return series
 
-    def denoise(self, series: np.ndarray, method: Method) -> pipeline.Outcome:
-        """Denoise what ``read`` gave, in place. Call ``restore_unchanged`` next."""
+    def denoise(
+        self, series: np.ndarray, method: Method, *, repeatable: bool = False
+    ) -> pipeline.Outcome:
+        """Denoise what ``read`` gave, in place. Call ``restore_unchanged`` next.
+
+        It must be ``repeatable`` if ``replicates`` are to follow.
+        """
         options, job = self.noise_options, self._job
-        return pipeline.denoise(series, self.scheme, method, options, job, self.read, self.mask)
+        return pipeline.denoise(
+            series, self.scheme, method, options, job, self.read, self.mask, repeatable=repeatable
+        )
 
     def restore_unchanged(self, result: np.ndarray, *, keep_b0: bool) -> np.ndarray | None:
         """Give the voxels outside the mask, and with ``keep_b0`` the b0s, their input values.
@@ -105,15 +117,23 @@ class Source(ABC):
         pipeline.put_back(result, original, self.mask, b0s_of)
         return original
 
+    def replicates(
+        self, outcome: pipeline.Outcome, result: np.ndarray, *, keep_b0: bool
+    ) -> Replicates:
+        """Those of a result that has been through ``restore_unchanged``."""
+        b0s_of = self.scheme if keep_b0 else None
+        raw_volumes = np.zeros(result.shape[3], bool) if b0s_of is None else b0s_of.is_b0
+        return Replicates(outcome, result, self.mask, raw_volumes, from_magnitudes=self.is_rotated)
+
     def turned_back(self, result: np.ndarray, *, keep_b0: bool) -> np.ndarray:
-        """The result as complex values, if those were asked for, and otherwise as it is.
+        """A result or a replicate as complex values, if those were asked for, or else as it is.
 
         What ``restore_unchanged`` put back gets its own phase again.
         """
-        phase, self._removed_phase = self._removed_phase, None
-        if phase is None:
+        if (phase := self._removed_phase) is None:
             return result
         b0s_of = self.scheme if keep_b0 else None
-        if self.mask is not None or b0s_of is not None:
+        if (self.mask is not None or b0s_of is not None) and not self._has_own_phase:
             pipeline.put_back(phase, self._read_phase(), self.mask, b0s_of)
+            self._has_own_phase = True
         return to_complex(result, phase)

@@ -15,6 +15,7 @@ LAYERS = [
     {"evaluation"},
     {"api"},
     {"source", "tensor_fit"},
+    {"replicates"},
     {"pipeline"},
     {"guard"},
     {"methods"},

@@ -11,6 +11,7 @@ from dmrinoise.api import arguments
 from dmrinoise.api.arguments import GivenSeries, RawSeries
 from dmrinoise.api.docstrings import with_shared_parts
 from dmrinoise.api.objects import Result, Table, like
+from dmrinoise.api.replicates import ErrorBars
 from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import Method
@@ -35,6 +36,7 @@ def _denoise(
     keep_b0: bool,
     b0_threshold: float,
     threads: int | None,
+    error_bars: ErrorBars | None = None,
 ) -> Result:
     result, phase = raw.read()
     if as_complex and phase is None:
@@ -50,10 +52,12 @@ def _denoise(
         )
         del phase  # so that its memory is free once it has been used
         result = source.read()
-        source.denoise(result, method)
+        outcome = source.denoise(result, method, repeatable=bool(error_bars))
         source.restore_unchanged(result, keep_b0=keep_b0)
-        result = source.turned_back(result, keep_b0=keep_b0)
-    return like(raw.series, result)
+        returned = like(raw.series, source.turned_back(result, keep_b0=keep_b0))
+        if not error_bars:
+            return returned
+        return returned, *error_bars.of(source, outcome, result, raw, keep_b0, job)
 
 
 @with_shared_parts
@@ -81,6 +85,8 @@ def xqnlm(
     imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
+    replicates: int = 0,
+    noise_left: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
 ) -> Result:
@@ -111,9 +117,11 @@ def xqnlm(
     h_projection : float, optional
         The reach of a patch across b-values, in √(s/mm²). By default a patch stays on its own
         shell, or on a grid reaches two steps of √b.
+    {error_bars}
     {shared}
 
     {returns}
+    {returns_error_bars}
 
     {raises}
 
@@ -141,7 +149,10 @@ def xqnlm(
     )
     raw = RawSeries(series, phase, imaginary, acquired_matrix)
     noise = sigma, coils, noise_method, noise_scan
-    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
+    bars = ErrorBars(replicates, noise_left)
+    return _denoise(
+        method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads, bars
+    )
 
 
 @with_shared_parts
@@ -161,6 +172,8 @@ def lowrank(
     imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
+    replicates: int = 0,
+    noise_left: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
 ) -> Result:
@@ -173,9 +186,11 @@ def lowrank(
     {series}
     {optional_table}
     {detail}
+    {error_bars}
     {shared}
 
     {returns}
+    {returns_error_bars}
 
     {raises}
 
@@ -189,7 +204,10 @@ def lowrank(
     method = LowRank(detail)
     raw = RawSeries(series, phase, imaginary, acquired_matrix)
     noise = sigma, coils, noise_method, noise_scan
-    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
+    bars = ErrorBars(replicates, noise_left)
+    return _denoise(
+        method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads, bars
+    )
 
 
 @with_shared_parts

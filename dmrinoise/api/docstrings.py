@@ -61,6 +61,12 @@ complex : bool, default False
     "keep_b0": """
 keep_b0 : bool, default False
     Pass the b0 volumes through unchanged.""",
+    "error_bars": """
+replicates : int, default 0
+    Also return so many series that scatter around the result as it would from scan to scan. The
+    spread of any fit over them is its standard error. That leaves out bias and motion.
+noise_left : bool, default False
+    Also return the map of the noise that is left. It takes as long as four replicates.""",
     "running": """
 b0_threshold : float, default 50
     The highest b-value, in s/mm², that counts as a b0.
@@ -72,6 +78,11 @@ Returns
 ndarray, shape (X, Y, Z, V), float32
     The result, in the unit of the series and without the noise floor (Rician bias).
     An image with the same header, if the series is one.""",
+    "returns_error_bars": """
+sequence of the same, if `replicates` is given
+    Each is computed whenever it is asked for, and is not kept: loop over them once.
+ndarray, shape (X, Y, Z), float32, if `noise_left` is true
+    The standard deviation of the noise left in each voxel, over all volumes. Or an image.""",
     "raises": """
 Raises
 ------

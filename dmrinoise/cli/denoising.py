@@ -18,6 +18,9 @@ if TYPE_CHECKING:
         SeriesOptions,
     )
 
+# Their spread is then good to 5%. More would only fill the disk, as after a slip of the finger.
+MOST_REPLICATES = 200
+
 detail_option = option(
     Heading.MAIN,
     "--detail",
@@ -27,9 +30,29 @@ detail_option = option(
     "which suits a very noisy scan. Default: 1.",
 )
 
+error_bar_options = options.together(
+    option(
+        Heading.OUTPUTS,
+        "--replicates",
+        type=Number(1, MOST_REPLICATES, whole=True),
+        help="Also write N series that scatter around the result as it would from scan to scan: "
+        "for out.nii.gz, out.replicates/01.nii.gz and so on. Run your fit on each; the spread is "
+        f"its standard error. 20 is a good number, and {MOST_REPLICATES} the most. Each takes "
+        "about two thirds of the run's time.",
+    ),
+    option(
+        Heading.OUTPUTS,
+        "--noise-left",
+        type=NEW_IMAGE,
+        metavar="MAP",
+        help="Also write the standard deviation of the noise that is left in each voxel, over all "
+        "volumes. Without --replicates it takes as long as four of them.",
+    ),
+)
+
 
 def denoising_options(command: options.CommandFunction) -> options.CommandFunction:
-    """Give a command ``denoising: DenoisingOptions``."""
+    """Give a command ``denoising: DenoisingOptions``, with any ``error_bar_options`` above it."""
 
     @options.series(
         options.mask("Denoise only these voxels; the others keep their values."),
@@ -65,6 +88,8 @@ def denoising_options(command: options.CommandFunction) -> options.CommandFuncti
         sigma_out: Path | None,
         report: Path | None,
         run: RunOptions,
+        replicates: int | None = None,
+        noise_left: Path | None = None,
         **others: Any,
     ) -> Any:
         from dmrinoise.workflows.requests import DenoisingOptions
@@ -76,6 +101,8 @@ def denoising_options(command: options.CommandFunction) -> options.CommandFuncti
             sigma_out=sigma_out,
             report=report,
             run=run,
+            replicates=replicates or 0,
+            noise_left=noise_left,
         )
         return command(denoising=denoising, **others)
 

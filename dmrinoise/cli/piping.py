@@ -54,6 +54,8 @@ def _check_output(ctx: click.Context) -> None:
         ctx.fail("Only one output can be -. Give files for the others.")
     if ctx.params.get("maps") and ctx.params.get("output") is Pipe.OUT:
         ctx.fail("--maps are named after OUTPUT, so that cannot be -. Give a file.")
+    if ctx.params.get("replicates") and ctx.params.get("output") is Pipe.OUT:
+        ctx.fail("--replicates go in a folder named after OUTPUT, so it cannot be -. Give a file.")
     if sys.stdout is None or sys.stdout.isatty():
         ctx.fail("- writes an image to a pipe, and there is none. Give a file, or | and a command.")
 

@@ -22,7 +22,7 @@ STATES = ("Raw", "Denoised")
 # A slab of half the slices makes the steps cost two whole runs. A thinner one than the least would
 # be denoised otherwise than the scan is, and a thicker one than the most adds nothing.
 _FEWEST_SLICES, _MOST_SLICES = 10, 20
-_LEAST_WHITE_FA, _MOST_GREY_FA = 0.3, 0.15  # voxels in between hold both
+LEAST_WHITE_FA, _MOST_GREY_FA = 0.3, 0.15  # voxels in between hold both
 _SMOOTHING = 0.7  # voxels; so that a voxel's own noise does not choose its tissue
 _SCALP = 5  # voxels; what is thinner within a slice is not brain
 _MOST_VOXELS = 20_000  # of a tissue; their median is good to a few tenths of a per cent
@@ -49,7 +49,7 @@ def _maps(rows: np.ndarray, scheme: Scheme, job: Job) -> dict[str, np.ndarray]:
     return {"FA": tensors.fa, "MD": tensors.md}
 
 
-def _brain(series: np.ndarray, scheme: Scheme, axis: int) -> np.ndarray:
+def find_brain(series: np.ndarray, scheme: Scheme, axis: int) -> np.ndarray:
     """What is bright in the weighted volumes, without the scalp and the brain's rim."""
     level = mean_volume(series, np.flatnonzero(scheme.is_weighted))
     # In an image without background, Otsu's threshold would split the brain.
@@ -68,11 +68,11 @@ class Tissues:
     ) -> None:
         self._scheme = scheme
         smooth = ndimage.gaussian_filter(finite(series), (*[_SMOOTHING] * 3, 0))
-        mask = _brain(smooth, scheme, axis) if mask is None else mask
+        mask = find_brain(smooth, scheme, axis) if mask is None else mask
         voxels = np.flatnonzero(mask)
         maps = TensorMaps.fitted(smooth[mask], scheme, job)
         solid = (maps.md > 0) & (maps.md < FASTEST_TISSUE)
-        kinds = solid & (maps.fa > _LEAST_WHITE_FA), solid & (maps.fa < _MOST_GREY_FA)
+        kinds = solid & (maps.fa > LEAST_WHITE_FA), solid & (maps.fa < _MOST_GREY_FA)
         self._voxels = {
             name: np.unravel_index(found[:: math.ceil(len(found) / _MOST_VOXELS)], mask.shape)
             for name, kind in zip(TISSUES, kinds, strict=True)

@@ -11,12 +11,16 @@ import secrets
 import shutil
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 from dmrinoise.io.reading import FileError
+
+BYTES_PER_VALUE = 4  # results are float32
+FindOwn = Callable[[Path], set[Path]]  # the files that an earlier run wrote into a folder
 
 
 def _process_table() -> str:
@@ -64,7 +68,7 @@ def _is_abandoned(file: Path, host: str, process: int) -> bool:
     return time.time() - file.lstat().st_mtime > _ABANDONED_AFTER
 
 
-def _sweep(paths: list[Path]) -> set[Path]:
+def _sweep(paths: list[Path], remove: Callable[[Path], None] = Path.unlink) -> set[Path]:
     """Remove what killed runs left of these outputs; return the outputs concerned."""
     keys = {(path.parent, _key(path)): path for path in paths}
     swept = set()
@@ -74,9 +78,19 @@ def _sweep(paths: list[Path]) -> set[Path]:
                 match = _HIDDEN.fullmatch(file.name)
                 path = match and keys.get((folder, match[1]))
                 if match and path and _is_abandoned(file, match[2], int(match[3])):
-                    file.unlink()
+                    remove(file)
                     swept.add(path)
     return swept
+
+
+def _remove_folder(folder: Path, find_own: FindOwn) -> None:
+    """Of a hidden folder. One that was never in place is all ours; another may not be."""
+    if folder.suffix == ".part":
+        shutil.rmtree(folder)
+        return
+    for file in find_own(folder):
+        file.unlink()
+    folder.rmdir()
 
 
 @contextmanager
@@ -95,7 +109,8 @@ def _explained(path: Path) -> Iterator[None]:
 class Outputs:
     """``protect`` the inputs, ``plan`` the outputs, ``open`` each, then ``commit`` or ``discard``.
 
-    Files are written under hidden names and renamed at the end, the sidecars last.
+    Files are written under hidden names and renamed at the end, the sidecars last. A planned
+    folder is filled under a hidden name, and renamed as one.
     """
 
     def __init__(self, force: bool = False) -> None:
@@ -105,6 +120,7 @@ class Outputs:
         self._planned: dict[Path, set[object]] = {}
         self._taken: set[object] = set()  # the identities of all that is planned
         self._made: list[Path] = []
+        self._folders: dict[Path, FindOwn] = {}
         self._lock = threading.RLock()  # a signal's clean-up comes from another thread
 
     def protect(self, path: Path) -> None:
@@ -142,6 +158,39 @@ class Outputs:
             with self._lock, _explained(path):
                 self._check_writable(path, self.force or unfinished)
 
+    def plan_folder(self, folder: Path, find_own: FindOwn) -> None:
+        """Check that a folder can be written as a whole. Plan it after the files.
+
+        One that exists is replaced only if it holds nothing but what ``find_own`` finds there.
+        """
+        real = Path(os.path.realpath(folder))
+        for path in (*self._planned, *self._protected.values()):
+            if real in Path(os.path.realpath(path)).parents:
+                raise FileError(
+                    path, f"lies in {folder}, which is written anew as a whole. Put it elsewhere."
+                )
+        self._folders[folder] = find_own
+        _sweep([folder], partial(_remove_folder, find_own=find_own))
+        with self._lock, _explained(folder):
+            if folder.is_symlink() or (folder.exists() and not folder.is_dir()):
+                raise FileError(folder, "is a file or a link, and a folder must go there. Move it.")
+            if folder.exists():
+                self._check_replaceable(folder)
+            _hidden(folder, "part").mkdir()
+            _hidden(folder, "part").rmdir()
+
+    def _check_replaceable(self, folder: Path) -> None:
+        present = set(folder.iterdir())
+        if others := sorted(path.name for path in present - self._folders[folder](folder)):
+            more = f" and {len(others) - 1} more" if others[1:] else ""
+            raise FileError(
+                folder,
+                f"holds {others[0]}{more}, which dmrinoise did not write and will not delete. "
+                "Move that out of it, or give the output another name.",
+            )
+        if present and not self.force:
+            raise FileError(folder, "already exists. Add --force to replace it.")
+
     @staticmethod
     def _check_writable(path: Path, replace: bool) -> None:
         with suppress(FileNotFoundError):
@@ -166,16 +215,25 @@ class Outputs:
 
     @contextmanager
     def open(self, path: Path) -> Iterator[BinaryIO]:
-        if path not in self._planned:
+        if path not in self._planned and path.parent not in self._folders:
             self.plan(path)
         with _explained(path):
             with self._lock:
-                self.staged.append(path)
-                file = _hidden(path, "part").open("xb")
+                file = self._stage(path).open("xb")
             with file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())  # network disks report a lack of space only now
+
+    def _stage(self, path: Path) -> Path:
+        """Where a file is written until ``commit``."""
+        if (folder := path.parent) not in self._folders:
+            self.staged.append(path)
+            return _hidden(path, "part")
+        if folder not in self.staged:
+            self.staged.append(folder)
+            _hidden(folder, "part").mkdir()
+        return _hidden(folder, "part") / path.name
 
     def write_text(self, path: Path, text: str) -> None:
         with self.open(path) as file:
@@ -186,20 +244,32 @@ class Outputs:
         order = sorted(self.staged, key=lambda path: path.suffix == ".json")
         with self._lock:
             moves = [(path, _hidden(path, "part"), path) for path in order]
-            if len(order) > 1:  # so that no old sidecar ever stands beside a new image
+            # So that no old sidecar stands beside a new image. Nor can a rename replace a folder.
+            if len(order) > 1 or self._folders:
                 earlier = filter(os.path.lexists, reversed(order))
                 moves = [(path, path, _hidden(path, "old")) for path in earlier] + moves
             _move_all(moves)
             for path in order:
                 with suppress(OSError):
-                    _hidden(path, "old").unlink()
+                    self._remove_replaced(path)
             self.staged, self._made = [], []
+
+    def _remove_replaced(self, path: Path) -> None:
+        old = _hidden(path, "old")
+        if path not in self._folders:
+            old.unlink()
+            return
+        for file in set(old.iterdir()) - self._folders[path](old):  # put there during the run
+            if not os.path.lexists(path / file.name):
+                file.rename(path / file.name)
+        _remove_folder(old, self._folders[path])
 
     def discard(self) -> None:
         with self._lock:
             for path in self.staged:
                 with suppress(OSError):
-                    _hidden(path, "part").unlink()
+                    remove = shutil.rmtree if path in self._folders else os.unlink
+                    remove(_hidden(path, "part"))
             for folder in reversed(self._made):
                 with suppress(OSError):
                     folder.rmdir()

@@ -154,6 +154,10 @@ class Sidecar:
         """The sidecar with one more step."""
         return Sidecar({**self.fields, STEPS: [*self.steps, step]})
 
+    def amended(self, fields: dict[str, Any]) -> Sidecar:
+        """The sidecar with more fields in its last step."""
+        return Sidecar({**self.fields, STEPS: [*self.steps[:-1], self.steps[-1] | fields]})
+
     @property
     def _filtering_steps(self) -> list[dict[str, Any]]:
         steps: list[dict[str, Any]] = []

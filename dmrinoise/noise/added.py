@@ -33,12 +33,13 @@ _ALONG, _ACROSS = 1, 2  # the two fields of noise, by the power of the correlati
 
 def _mixer(lags: np.ndarray, length: int) -> np.ndarray | None:
     """A matrix that gives white noise this correlation at lags 0, 1, 2...; None if it has it."""
+    if np.abs(lags[1:]).max() < 2 * _NEGLIGIBLE:
+        return None
     values, vectors = np.linalg.eigh(linalg.toeplitz(np.r_[lags, np.zeros(length)][:length]))
     # Measured lags that are cut short need not be those of any noise. This is the nearest.
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
     root[np.abs(root) < _NEGLIGIBLE] = 0
-    root /= np.linalg.norm(root, axis=1, keepdims=True)
-    return root.astype(np.float32) if np.count_nonzero(root) > length else None
+    return (root / np.linalg.norm(root, axis=1, keepdims=True)).astype(np.float32)
 
 
 @cache

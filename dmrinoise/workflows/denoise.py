@@ -3,29 +3,27 @@
 from __future__ import annotations
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dmrinoise.dmri.echoes import unfold
+from dmrinoise.io.outputs import BYTES_PER_VALUE
 from dmrinoise.io.reading import errors_about
 from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.noise.model import Noise
-from dmrinoise.workflows import findings
+from dmrinoise.pipeline import Outcome
+from dmrinoise.workflows import error_bars, findings
 from dmrinoise.workflows.context import WorkflowContext
-from dmrinoise.workflows.report import denoising_report, require_report_extra
+from dmrinoise.workflows.report import DenoisingReport, require_report_extra
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
 from dmrinoise.workflows.series import InputSeries
 from dmrinoise.workflows.timeline import stages_around
 
-_BYTES_PER_VALUE = 4  # results are float32
-
 
 def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
     """Write the denoised series with its gradient table and sidecar."""
-    method, options, output = request.method, request.options, request.output
+    method, options = request.method, request.options
     context = WorkflowContext(request.command, options.run, reporter)
     with context, errors_about(request.input):
         # Open and check the inputs.
@@ -38,32 +36,67 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
             needs_table=needs_table,
             as_complex=options.complex,
             copies_it=method.copies_scan or options.keep_b0 or bool(options.report),
+            repeats_it=options.has_error_bars,
         )
         if series.scheme is not None:
             method.check(series.scheme)
 
         # Plan the outputs.
-        context.plan_image(output, table=series.table is not None)
-        plan_sigma_and_report(context, options)
-        if output.suffix.lower() != ".gz":
-            values = math.prod(image.shape) * (2 if options.complex else 1)
-            context.outputs.check_space(output, _BYTES_PER_VALUE * values)
+        files = ResultFiles(request, series)
 
         # Compute, in place.
-        context.expect(stages_around(method.stages))
+        context.expect(stages_around({**method.stages, **error_bars.stages_of(request)}))
         data = series.read()
-        outcome = series.denoise(data, method)
-        original = restore_unchanged(series, options, data)
-
-        # Write.
-        parameters = vars(method) | recorded_options(options)
-        noise, papers = outcome.noise, outcome.method.references
-        more = findings.of_method(outcome.method.describe(noise)) | findings.of_outcome(outcome)
-        sidecar = series.record_step(parameters, noise, papers, more)
+        files.error_bars.check_space(data)
+        outcome = series.denoise(data, method, repeatable=options.has_error_bars)
+        files.take(data, outcome)
         if outcome.dropouts:
             reporter.say(findings.describe_dropouts(outcome.dropouts))
-        write_series(series, options, output, data, sidecar)
-        write_sigma_and_report(series, options, sidecar, noise, original, data)
+
+        # Write. Each replicate is written as soon as it is made.
+        if options.has_error_bars:
+            replicates = series.replicates(outcome, data, keep_b0=options.keep_b0)
+            files.error_bars.start(replicates.measured_volumes)
+            error_bars.draw_all(replicates, request, context.job, files.error_bars.take)
+        files.write()
+
+
+class ResultFiles:
+    """All that is written of one series. Constructing it plans the files.
+
+    ``take`` the result, give ``error_bars`` any replicates, and then ``write``.
+    """
+
+    def __init__(self, request: DenoiseRequest, series: InputSeries) -> None:
+        self._request, self._series = request, series
+        context, options, output = series.context, request.options, request.output
+        context.plan_image(output, table=series.table is not None)
+        plan_sigma_and_report(context, options)
+        self.error_bars = error_bars.ErrorBars(request, series)
+        if output.suffix.lower() != ".gz":
+            values = math.prod(series.image.shape) * (2 if options.complex else 1)
+            context.outputs.check_space(output, BYTES_PER_VALUE * values)
+
+    def take(
+        self, result: np.ndarray, outcome: Outcome, more: dict[str, Any] | None = None
+    ) -> None:
+        """Finish the result in place, and describe it. ``more`` holds fields for its step."""
+        series, options, noise = self._series, self._request.options, outcome.noise
+        original = restore_unchanged(series, options, result)
+        parameters = vars(self._request.method) | recorded_options(options)
+        found = findings.of_method(outcome.method.describe(noise)) | findings.of_outcome(outcome)
+        papers = outcome.method.references
+        self._sidecar = series.record_step(parameters, noise, papers, found | (more or {}))
+        self._result, self._noise = result, noise
+        self._report = _start_report(series, options, noise, original, result)
+        self.error_bars.describe(result, noise, self._sidecar, self._report)
+
+    def write(self) -> None:
+        """The result with its table and sidecar, and every map and page that goes with it."""
+        series, options = self._series, self._request.options
+        sidecar = self._sidecar.amended(self.error_bars.finish())
+        series.write_like(self._request.output, self._result, sidecar, keep_b0=options.keep_b0)
+        _write_sigma_and_page(series, options, sidecar, self._noise, self._report)
 
 
 def recorded_options(options: DenoisingOptions) -> dict[str, Any]:
@@ -92,17 +125,6 @@ def restore_unchanged(
     return series.read_as_stored() if original is None and options.report else original
 
 
-def write_series(
-    series: InputSeries, options: DenoisingOptions, path: Path, result: np.ndarray, sidecar: Sidecar
-) -> None:
-    """Write a result (X, Y, Z, V) in the input's shape, with its table and its sidecar."""
-    values = series.turned_back(result, keep_b0=options.keep_b0)
-    image = series.image
-    series.context.write_image(
-        path, unfold(values, image.shape), image.header, sidecar, table=series.table
-    )
-
-
 def plan_sigma_and_report(context: WorkflowContext, options: DenoisingOptions) -> None:
     """Check, before the work, that ``--sigma-out`` and ``--report`` can be written."""
     if options.sigma_out:
@@ -121,13 +143,35 @@ def write_sigma_and_report(
     result: np.ndarray,
 ) -> None:
     """Write ``--sigma-out`` and ``--report``. Only the report needs ``original``."""
+    report = _start_report(series, options, noise, original, result)
+    _write_sigma_and_page(series, options, sidecar, noise, report)
+
+
+def _start_report(
+    series: InputSeries,
+    options: DenoisingOptions,
+    noise: Noise,
+    original: np.ndarray | None,
+    result: np.ndarray,
+) -> DenoisingReport | None:
+    if not options.report or original is None:
+        return None
+    series.context.job.progress("Comparing with the input", 0, 1)
+    raw_noise, affine = series.noise_as_stored(noise), series.image.affine
+    return DenoisingReport(original, result, series.scheme, raw_noise, affine, series.mask)
+
+
+def _write_sigma_and_page(
+    series: InputSeries,
+    options: DenoisingOptions,
+    sidecar: Sidecar,
+    noise: Noise,
+    report: DenoisingReport | None,
+) -> None:
     context, image = series.context, series.image
     if options.sigma_out:
         context.write_image(options.sigma_out, noise.sigma, image.header, sidecar)
-    if options.report and original is not None:
+    if options.report and report:
         context.job.progress("Drawing the report", 0, 1)
-        step, title = sidecar.steps[-1], image.path.name
-        page = denoising_report(
-            original, result, series.scheme, noise, image.affine, series.mask, step, title
-        )
+        page = report.render(sidecar.steps[-1], image.path.name)
         context.outputs.write_text(options.report, page)

@@ -59,7 +59,7 @@ class SeriesOptions:
 
 @dataclass(frozen=True)
 class DenoisingOptions:
-    """The options that every denoising command has."""
+    """The options that every denoising command has, and the last two, which only some have."""
 
     series: SeriesOptions
     keep_b0: bool
@@ -67,6 +67,13 @@ class DenoisingOptions:
     sigma_out: Path | None
     report: Path | None
     run: RunOptions
+    replicates: int = 0
+    noise_left: Path | None = None
+
+    @property
+    def has_error_bars(self) -> bool:
+        """Whether the scan is to be filtered again."""
+        return bool(self.replicates or self.noise_left)
 
 
 @dataclass(frozen=True)

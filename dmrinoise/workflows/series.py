@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import references, resources
+from dmrinoise.dmri.echoes import unfold
 from dmrinoise.dmri.grid import AcquiredGrid
 from dmrinoise.dmri.subject import find_subject
 from dmrinoise.io import companions
@@ -20,6 +21,7 @@ from dmrinoise.methods.default.components import most_columns
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, NoiseScan
 from dmrinoise.prepare.filling import MatrixHints
 from dmrinoise.prepare.screening import LARGEST
+from dmrinoise.replicates import replicates_bytes
 from dmrinoise.source import Source, sigma_conflict
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.complex_series import ComplexSeries, check_lone_series, named_part
@@ -53,7 +55,8 @@ class InputSeries(Source):
     """A series and the files that go with it, checked against each other on construction.
 
     The series' own voxels are not loaded before ``read``. Without ``copies_it``, the work needs
-    room for no more than the series and its ``Estimate``.
+    room for no more than the series and its ``Estimate``. With ``repeats_it``, there must be room
+    for replicates too.
 
     table, scheme: the gradient table as it is stored, and sorted into shells; None without one.
     """
@@ -67,6 +70,7 @@ class InputSeries(Source):
         needs_table: bool,
         as_complex: bool = False,
         copies_it: bool = True,
+        repeats_it: bool = False,
     ) -> None:
         self.context, self.image, self._options = context, image, options
         super().__init__(context.job, as_complex=as_complex)
@@ -77,7 +81,7 @@ class InputSeries(Source):
         self.scheme = found[1] if found else None
         if self.scheme is not None and (times := self.sidecar.echo_times(image.volumes)):
             self.scheme = self.scheme.with_contrasts(np.array(times))
-        self._copies_it = copies_it
+        self._copies_it, self._repeats_it = copies_it, repeats_it
         self._fit_memory()
         mask = context.open_image(options.mask, "mask") if options.mask else None
         self._complex = self._open_complex()
@@ -124,6 +128,8 @@ class InputSeries(Source):
             extra += (1 + copies_it) * resources.series_bytes(stored) + resources.series_bytes(
                 shape
             )
+        if self._repeats_it:
+            extra += replicates_bytes(shape, stored)
         self.context.fit_memory(
             self.image, lambda threads: resources.memory_needed(shape, threads, beside) + extra
         )
@@ -238,6 +244,10 @@ class InputSeries(Source):
         b0s = series[..., self.scheme.low_b_groups[0][:_MOST_B0S]]
         return np.where(np.abs(b0s) < LARGEST, b0s, 0)
 
+    def noise_as_stored(self, noise: Noise) -> Noise:
+        """The noise of ``read_as_stored``, whose magnitudes have the floor that a phase removes."""
+        return dataclasses.replace(noise, coils=1.0) if self.is_rotated else noise
+
     def _snr(self, noise: Noise) -> float | None:
         """The median of b0 / σ over the subject."""
         if self._b0s is None or self.scheme is None:
@@ -282,3 +292,10 @@ class InputSeries(Source):
         papers += (references.EICHNER_2015,) * (self._coils_source == "phase")
         step = self.context.sidecar_step(parameters, noise, papers, self._snr(noise), more)
         return self.sidecar.after(step)
+
+    def write_like(
+        self, path: Path, result: np.ndarray, sidecar: Sidecar, *, keep_b0: bool
+    ) -> None:
+        """Write a result (X, Y, Z, V) in this series' shape, with its table and a sidecar."""
+        values = unfold(self.turned_back(result, keep_b0=keep_b0), self.image.shape)
+        self.context.write_image(path, values, self.image.header, sidecar, table=self.table)

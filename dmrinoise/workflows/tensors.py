@@ -24,7 +24,6 @@ from dmrinoise.workflows.denoise import (
     plan_sigma_and_report,
     recorded_options,
     restore_unchanged,
-    write_series,
     write_sigma_and_report,
 )
 from dmrinoise.workflows.reporter import Reporter
@@ -100,7 +99,7 @@ def _from_series(context: WorkflowContext, request: TensorRequest, image: Image)
 
     # Write. What needs the series comes first, so that its memory is free for the maps.
     if dwi_out:
-        write_series(series, options, dwi_out, data, sidecar)
+        series.write_like(dwi_out, data, sidecar, keep_b0=options.keep_b0)
     write_sigma_and_report(series, options, sidecar, noise, original, data)
     del data, original
     fitted = Convention("fsl", image.affine)

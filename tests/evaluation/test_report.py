@@ -27,7 +27,7 @@ from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.noise.model import Noise
 from dmrinoise.workflows.findings import of_method
-from dmrinoise.workflows.report import denoising_report
+from dmrinoise.workflows.report import DenoisingReport
 
 HOSTILE = '"><script>document.title="owned"</script><img src=x>{{7*7}}\udcff'
 STEP = {
@@ -77,7 +77,7 @@ onload = () => {
 
 def page_of(original, result, scheme, affine=AFFINE, mask=None):
     noise = Noise(np.full(original.shape[:3], 15, np.float32), 1, np.zeros((3, 4)), "", "", 15)
-    return denoising_report(original, result, scheme, noise, affine, mask, STEP, HOSTILE)
+    return DenoisingReport(original, result, scheme, noise, affine, mask).render(STEP, HOSTILE)
 
 
 def pixels(page, alt):

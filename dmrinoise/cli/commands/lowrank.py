@@ -10,7 +10,12 @@ import click
 from dmrinoise import references
 from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
-from dmrinoise.cli.denoising import denoising_options, detail_option, run_denoising
+from dmrinoise.cli.denoising import (
+    denoising_options,
+    detail_option,
+    error_bar_options,
+    run_denoising,
+)
 
 if TYPE_CHECKING:
     from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
@@ -25,6 +30,7 @@ if TYPE_CHECKING:
 )
 @options.files
 @detail_option
+@error_bar_options
 @denoising_options
 def command(
     *, input: Path, output: Path, detail: float | None, denoising: DenoisingOptions

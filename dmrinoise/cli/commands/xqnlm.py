@@ -10,7 +10,12 @@ import click
 from dmrinoise import references
 from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
-from dmrinoise.cli.denoising import denoising_options, detail_option, run_denoising
+from dmrinoise.cli.denoising import (
+    denoising_options,
+    detail_option,
+    error_bar_options,
+    run_denoising,
+)
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import POSITIVE, Number
 
@@ -28,6 +33,7 @@ if TYPE_CHECKING:
             "Keep the σ map, and write a page to check by eye:",
             "dmrinoise xqnlm dwi.nii.gz out.nii.gz --sigma-out sigma.nii.gz --report out.html",
         ),
+        ("For error bars on any map:", "dmrinoise xqnlm dwi.nii.gz out.nii.gz --replicates 20"),
         ("Run the 2019 paper:", "dmrinoise xqnlm dwi.nii.gz out.nii.gz --variant chen2019"),
     ],
     references=[
@@ -94,6 +100,7 @@ if TYPE_CHECKING:
     help="The bandwidth for projecting samples that lie on no shell, in units of √b. "
     "Default: from the scheme.",
 )
+@error_bar_options
 @denoising_options
 def command(
     *,

@@ -14,6 +14,7 @@ _GUARD = {
     "noise model. The noise floor is still there.",
     "warned": "The result differs grossly from the input, probably because of the options given.",
 }
+_STATES = "Denoised", "Raw"
 _AXES = dict(enumerate("ijk"))
 
 
@@ -66,8 +67,21 @@ def _noise(noise: Any) -> Iterator[Finding]:
         )
 
 
+def _standard_errors(step: Any) -> Iterator[Finding]:
+    replicates = field(step, "Replicates", dict)
+    errors, items = field(replicates, "WhiteMatterStandardErrors", dict), []
+    for name, scale, unit in (("FA", 1, ""), ("MD", 1e3, " µm²/ms"), ("MK", 1, "")):
+        ours, raw = (field(field(errors, state, dict), name, NUMBER) for state in _STATES)
+        if ours is not None and raw is not None:
+            items.append(f"{name}: {scale * ours:.2g}{unit}; raw, {scale * raw:.2g}")
+    if items:
+        count = field(replicates, "Count", int)
+        text = f"The typical standard errors of a voxel of white matter, from {count} replicates:"
+        yield Finding(text, tuple(items))
+
+
 def findings(step: Any) -> list[Finding]:
-    """The drop-outs, the unevenness of σ and the guard's outcome, as far as the step has them."""
+    """Drop-outs, unevenness of σ, standard errors and the guard's outcome, if the step has them."""
     guard = _GUARD.get(field(field(step, "Guard", dict), "Outcome", str))
-    found = [*_dropouts(step), *_noise(field(step, "Noise", dict))]
+    found = [*_dropouts(step), *_noise(field(step, "Noise", dict)), *_standard_errors(step)]
     return [*found, Finding(guard)] if guard else found

@@ -56,6 +56,15 @@ def _description(step: Any) -> Description:
     return describe_early_step(step)
 
 
+def _replicates_sentence(step: Any) -> str:
+    if not (count := field(field(step, "Replicates", dict), "Count", int)):
+        return ""
+    return (
+        f" For standard errors, the scan was denoised {count} more times with a little noise of "
+        "its own kind added, and each change in the result was scaled up to the whole noise."
+    )
+
+
 def _step_sentences(step: Any) -> str:
     command, parameters = field(step, "Command", str), field(step, "Parameters", dict) or {}
     noise, version = field(step, "Noise", dict), field(step, "Version", str) or ""
@@ -69,7 +78,7 @@ def _step_sentences(step: Any) -> str:
         f"The diffusion data were {done} with dmrinoise {version} "
         f"(command {command}{'; ' + settings if settings else ''}).{_noise_sentences(noise)}"
     )
-    return f"{text} {steps}".rstrip()
+    return f"{text} {steps}".rstrip() + _replicates_sentence(step)
 
 
 def methods_paragraph(steps: Sequence[Any]) -> str:

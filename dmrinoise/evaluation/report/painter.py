@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _FULL_COLOUR_FA = 0.8  # about that of the corpus callosum; at 1 most tracts wou
 _FULL_MD = 3.0  # µm²/ms: free water at body temperature
 _FULL_MK = 1.6  # a little above that of white matter
 _MD_UNIT = 1e-3  # 1 µm²/ms, in mm²/s
+_ERRORS_IN_WINDOW = 2.5  # times the raw scan's median. Those of fluid would darken all tissue
 _FA, _MD, _COLOUR = 0, 1, slice(2, 5)  # the channels in which one fit of a plane is kept
 
 
@@ -87,6 +89,30 @@ class Painter:
         )
         note = "Against the truth, over the weighted volumes."
         return Panel("Error", note, other=_map("RMSE", pictures))
+
+    def fitted_voxels(self, before: np.ndarray) -> np.ndarray:
+        """(X, Y, Z) the voxels in which the maps of models are shown."""
+        region = self._with_fluid(before, self._scheme)
+        shown = np.zeros(region.shape, bool)
+        for plane in self._planes.indices:
+            shown[plane] |= ndimage.binary_fill_holes(region[plane])
+        return shown
+
+    def standard_errors(self, maps: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[Panel]:
+        """From the raw scan's map (X, Y, Z) and the result's, by the name of what scatters."""
+        panels = []
+        for name, pair in maps.items():
+            unit, in_units = (_MD_UNIT, " In µm²/ms.") if name == "MD" else (1, "")
+            raw, denoised = (self._planes.draw((each / unit).__getitem__) for each in pair)
+            window = 0.0, _errors_end(raw)
+            note = (
+                f"How far noise would move {name} from one scan to the next: in the raw scan by "
+                f"simulation, and in the result by its replicates.{in_units} Bias is left out."
+            )
+            before = Strip(self._reference, raw, window, "magma")
+            after = Strip("After", denoised, window, "magma")
+            panels.append(Panel(f"Standard error of {name}", note, before, after))
+        return panels
 
     def _pair(
         self, title: str, note: str, before: list[Picture], after: list[Picture], top: float
@@ -169,3 +195,8 @@ class Painter:
 
 def _map(label: str, pictures: list[Picture]) -> Strip:
     return Strip(label, pictures, (0.0, bright_end(pictures)), "viridis")
+
+
+def _errors_end(pictures: list[Picture]) -> float:
+    values = np.concatenate([picture.pixels[picture.pixels > 0] for picture in pictures])
+    return float(f"{_ERRORS_IN_WINDOW * np.median(values):.2g}") if values.size else 1.0

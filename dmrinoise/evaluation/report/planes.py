@@ -39,12 +39,17 @@ class Planes:
         filled = np.nonzero(region if region.any() else ~region)
         self._centre = [int(np.median(indices)) for indices in filled]
 
+    @property
+    def indices(self) -> list[Any]:
+        """Of each plane in an (X, Y, Z, ...) array."""
+        return [(*[slice(None)] * axis, self._centre[axis]) for axis in range(3)]
+
     def draw(self, paint: Callable[[Any], np.ndarray]) -> list[Picture]:
         """``paint`` gets the index of a plane in an (X, Y, Z, ...) array and gives its pixels."""
         pictures = []
         for name, (across, up) in _PLANES.items():
             normal = self._voxel_axis[3 - across - up]
-            pixels = paint((*[slice(None)] * normal, self._centre[normal]))
+            pixels = paint(self.indices[normal])
             if self._voxel_axis[across] < self._voxel_axis[up]:
                 pixels = pixels.swapaxes(0, 1)
             upright = pixels[:: -self._sense[up], :: self._sense[across]]
