@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dmrinoise.api import arguments
 from dmrinoise.api.arguments import GivenSeries, RawSeries
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.kinds import checking_types
 from dmrinoise.api.objects import Result, Table, like
 from dmrinoise.api.replicates import ErrorBars
 from dmrinoise.dmri.scheme import B0_THRESHOLD
@@ -60,6 +61,7 @@ def _denoise(
         return returned, *error_bars.of(source, outcome, result, raw, keep_b0, job)
 
 
+@checking_types
 @with_shared_parts
 def xqnlm(
     series: ArrayLike | SpatialImage,
@@ -155,6 +157,7 @@ def xqnlm(
     )
 
 
+@checking_types
 @with_shared_parts
 def lowrank(
     series: ArrayLike | SpatialImage,
@@ -210,6 +213,7 @@ def lowrank(
     )
 
 
+@checking_types
 @with_shared_parts
 def gtv(
     series: ArrayLike | SpatialImage,
@@ -278,6 +282,7 @@ def gtv(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def lopdwi(
     series: ArrayLike | SpatialImage,
@@ -330,6 +335,7 @@ def lopdwi(
     return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
 
 
+@checking_types
 @with_shared_parts
 def transform(
     series: ArrayLike | SpatialImage,

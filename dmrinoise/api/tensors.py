@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dmrinoise import pipeline
 from dmrinoise.api import arguments
 from dmrinoise.api.docstrings import with_shared_parts
+from dmrinoise.api.kinds import checking_types
 from dmrinoise.api.objects import Result, Table, like
 from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.methods.tensor_nlm import TensorNlm
@@ -18,6 +19,7 @@ from dmrinoise.noise.model import Noise
 from dmrinoise.tensor_fit import filtered_tensors
 
 
+@checking_types
 @with_shared_parts
 def tensor_nlm(
     data: ArrayLike | SpatialImage,
