@@ -105,7 +105,9 @@ def draw_truth(random, traits, table):
     """A crop that has part of a head, and much or little air."""
     count = random.integers(1, 4) if traits["slices"] == "one to three" else random.integers(6, 11)
     depth = count * (2 if traits["slices"] in ("thick", "spaced") else 1)
-    first = (24 if traits["anatomy"] == "phantom" else 34) // 2 - depth // 2 + random.integers(-2, 3)
+    first = (
+        (24 if traits["anatomy"] == "phantom" else 34) // 2 - depth // 2 + random.integers(-2, 3)
+    )
     truth = whole_head(traits, table, slice(first, first + depth))
     if traits["slices"] in ("thick", "spaced"):
         truth = (truth[:, :, ::2] + truth[:, :, int(traits["slices"] == "thick") :: 2]) / 2
@@ -130,7 +132,9 @@ class Scanner:
         self.random, self.traits, count = random, traits, traits["channels"]
         x, y = np.meshgrid(*(np.linspace(-1, 1, n) for n in head.shape[:2]), indexing="ij")
         self.place = (x + 1j * y - complex(*random.uniform(-0.4, 0.4, 2)))[..., None, None]
-        bump = 1 + (traits["σ map"] == "varying") * random.uniform(0.3, 1) * np.exp(-2 * abs(self.place) ** 2)
+        bump = 1 + (traits["σ map"] == "varying") * random.uniform(0.3, 1) * np.exp(
+            -2 * abs(self.place) ** 2
+        )
         # More channels have a higher floor, but also more signal.
         self.sigma = B0 / traits["SNR"] / count**0.25 * bump / bump.mean()
         if traits["air"] == "dimmed":  # as by SENSE's regularisation
@@ -194,7 +198,9 @@ class Scanner:
 
 def smooth(image, head):
     width = 1.5, 1.5, 3
-    return ndimage.gaussian_filter(image * head, width) / ndimage.gaussian_filter(head * 1.0, width).clip(1e-9)
+    return ndimage.gaussian_filter(image * head, width) / ndimage.gaussian_filter(
+        head * 1.0, width
+    ).clip(1e-9)
 
 
 def draw(seed, **fixed):

@@ -120,3 +120,55 @@ def test_the_longest_legal_name(tmp_path):
 def test_a_lack_of_space_is_foreseen(paths):
     with pytest.raises(InputError, match=r"needs .* MB of space"):
         Outputs.check_space(paths[0], 2**62)
+
+
+def numbered(folder):
+    return set(folder.glob("0*"))
+
+
+def stage_folder(folder, names, text):
+    (outputs := Outputs(force=True)).plan_folder(folder, numbered)
+    for name in names:
+        outputs.write_text(folder / name, text)
+    return outputs
+
+
+def test_a_folder_appears_whole_and_a_discarded_one_changes_nothing(tmp_path):
+    outputs = stage_folder(folder := tmp_path / "many", ["01", "02"], "old")
+    assert not folder.exists()
+    outputs.commit()
+    stage_folder(folder, ["01"], "new").discard()
+    assert list(tmp_path.iterdir()) == [folder]
+    assert list(contents(folder).values()) == [b"old"] * 2
+
+
+def test_a_file_that_comes_into_a_folder_during_the_run_is_kept(tmp_path):
+    stage_folder(folder := tmp_path / "many", ["01", "02"], "old").commit()
+    outputs = stage_folder(folder, ["01"], "new")
+    (folder / "notes").write_text("mine")
+    outputs.commit()
+    assert list(tmp_path.iterdir()) == [folder]
+    assert {str(name): text for name, text in contents(folder).items()} == {
+        "01": b"new",
+        "notes": b"mine",
+    }
+
+
+def test_a_link_is_not_replaced_by_a_folder(tmp_path):
+    (tmp_path / "scratch").mkdir()
+    (tmp_path / "many").symlink_to("scratch")
+    with pytest.raises(InputError, match="is a file or a link"):
+        stage_folder(tmp_path / "many", [], "")
+
+
+@pytest.mark.parametrize("renames", [0, 1])
+def test_a_killed_run_mixes_no_folders_and_a_rerun_clears_up(tmp_path, renames):
+    stage_folder(folder := tmp_path / "many", ["01", "02"], "old").commit()
+    planning = "outputs.plan_folder(Path(sys.argv[2]).parent, lambda f: set(f.iterdir()))\nfor name"
+    script = KILLED_IN_COMMIT.replace("for name", planning)
+    assert (
+        subprocess.run([sys.executable, "-c", script, str(renames), folder / "01"]).returncode == 9
+    )
+    assert list(contents(folder).values()) == ([] if renames else [b"old"] * 2)
+    stage_folder(folder, ["01"], "again").commit()
+    assert list(tmp_path.iterdir()) == [folder]
