@@ -172,7 +172,7 @@ def test_an_image_gives_images():
 
 
 @pytest.mark.parametrize(
-    "wrong", [{"replicates": each} for each in (-1, 2.5, True, "8")] + [{"noise_left": "map.nii"}]
+    "wrong", [{"replicates": each} for each in (-1, 2.5, np.inf, "8")] + [{"noise_left": "map.nii"}]
 )
 def test_an_unusable_value_is_refused(wrong):
     with pytest.raises(dmrinoise.InputError, match=next(iter(wrong))):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,10 +25,7 @@ class ErrorBars:
     noise_left: bool = False
 
     def __post_init__(self) -> None:
-        count, flag = self.replicates, self.noise_left
-        is_whole = isinstance(count, int | np.integer) and not isinstance(count, bool)
-        require(is_whole and count >= 0, "replicates", repr(count), "a whole number, such as 20")
-        require(isinstance(flag, bool | np.bool_), "noise_left", repr(flag), "True or False")
+        require(0 <= self.replicates < math.inf, "replicates", self.replicates, "0 or more")
 
     def __bool__(self) -> bool:
         return bool(self.replicates or self.noise_left)

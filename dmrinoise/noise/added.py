@@ -30,6 +30,8 @@ _SNR_STEPS = 256  # of the table of spreads, over η / (η + 4σ) from 0 to 1
 _MIDDLE_SNR = 4.0
 _ALONG, _ACROSS = 1, 2  # the two fields of noise, by the power of the correlation that each has
 
+_UsePlane = Callable[[int, np.ndarray], None]  # gets a position along x, and values (Y, Z, V)
+
 
 def _mixer(lags: np.ndarray, length: int) -> np.ndarray | None:
     """A matrix that gives white noise this correlation at lags 0, 1, 2...; None if it has it."""
@@ -54,9 +56,15 @@ def _look_up(numbers: np.ndarray, table: np.ndarray, values: np.ndarray) -> None
         values[i] = table[numbers[i]]
 
 
-def _fill_white(plane: np.ndarray, seed: Sequence[int]) -> None:
-    bits = np.random.PCG64(seed).random_raw(-(-plane.size // 4))
-    _look_up(np.asarray(bits).view(np.uint16), _normal_values(), plane.reshape(-1))
+def _fill_white(white: np.ndarray, seed: tuple[int, ...], x: int) -> None:
+    bits = np.random.PCG64((*seed, x)).random_raw(-(-white[x].size // 4))
+    _look_up(np.asarray(bits).view(np.uint16), _normal_values(), white[x].reshape(-1))
+
+
+def _mix(mixers: Resampler, white: np.ndarray, use: _UsePlane, first: int) -> None:
+    rows = range(first, min(first + _PLANES_IN_A_TASK, len(white)))
+    for x, plane in zip(rows, mixers.planes(white, rows), strict=True):
+        use(x, plane)
 
 
 def _spreads(floor: Floor, part: int) -> np.ndarray:
@@ -146,21 +154,16 @@ class AddedNoise:
         """(Y, Z, V) the σ of each sample of a plane."""
         return self.sigma[x, ..., None] * self.scales
 
-    def _each_plane(
-        self, use: Callable[[int, np.ndarray], None], part: int, seed: int, job: Job
-    ) -> None:
-        """Call ``use`` with each plane (Y, Z, V) of a normal field of unit variance."""
-        grid = self.sigma.shape
-        white = np.empty((*grid, len(self.scales)), np.float32)
-        job.map(lambda x: _fill_white(white[x], (seed, part, x)), range(grid[0]))
-        mixers = Resampler(list(map(_mixer, self.correlation**part, grid)))
+    def _draw(self, uses: Sequence[_UsePlane], seed: int, job: Job) -> None:
+        """Hand each plane of the field along the signal to the first use, and across to the second.
 
-        def task(first: int) -> None:
-            rows = range(first, min(first + _PLANES_IN_A_TASK, grid[0]))
-            for x, plane in zip(rows, mixers.planes(white, rows), strict=True):
-                use(x, plane)
-
-        job.map(task, range(0, grid[0], _PLANES_IN_A_TASK))
+        Both are normal, with unit variance.
+        """
+        white = np.empty((*self.sigma.shape, len(self.scales)), np.float32)
+        for part, use in zip((_ALONG, _ACROSS), uses, strict=False):
+            job.map(partial(_fill_white, white, (seed, part)), range(len(white)))
+            mixers = Resampler(list(map(_mixer, self.correlation**part, self.sigma.shape)))
+            job.map(partial(_mix, mixers, white, use), range(0, len(white), _PLANES_IN_A_TASK))
 
     def add_scatter(
         self, values: np.ndarray, snr: np.ndarray, share: float, seed: int, job: Job
@@ -177,9 +180,9 @@ class AddedNoise:
             rows = (each.reshape(-1, volumes) for each in (values[x], field, snr[x]))
             _add_spread(*rows, spreads, kinds)
 
-        for part in (_ALONG, _ACROSS) if floors[0].coils else (_ALONG,):
-            spreads = share * np.concatenate([_spreads(floor, part) for floor in floors])
-            self._each_plane(partial(add, spreads.astype(np.float32)), part, seed, job)
+        parts = (_ALONG, _ACROSS) if floors[0].coils else (_ALONG,)
+        tables = (np.concatenate([_spreads(floor, part) for floor in floors]) for part in parts)
+        self._draw([partial(add, (share * each).astype(np.float32)) for each in tables], seed, job)
 
     def noisier(self, series: np.ndarray, factor: float, job: Job) -> np.ndarray:
         """A copy of a series (X, Y, Z, V) whose σ, and so its floor, is ``factor`` times as high.
@@ -206,6 +209,5 @@ class AddedNoise:
             blanked = (values == 0).mean(-1, keepdims=True) > _MOST_ZEROS
             result[x] = np.where((values == 0) & (blanked | ~has_data), values, noisy)
 
-        self._each_plane(result.__setitem__, _ALONG, seed, job)
-        self._each_plane(finish, _ACROSS, seed, job)
+        self._draw([result.__setitem__, finish], seed, job)
         return result
