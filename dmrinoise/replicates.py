@@ -11,7 +11,6 @@ import numpy as np
 from dmrinoise import pipeline
 from dmrinoise.compute.job import Job
 from dmrinoise.noise.added import AddedNoise
-from dmrinoise.resources import series_bytes
 
 # Of the scan's noise. With more, the filter takes the excess for signal and lets it through. With
 # less, its discrete choices, such as which patches match, count for too much
@@ -22,14 +21,6 @@ SHARE = 0.25
 RUNS_FOR_NOISE_LEFT = 4
 # Of the result. A change that was scaled up can overshoot zero, and fits take logarithms.
 _LOWEST = 0.25
-
-
-def replicates_bytes(working: tuple[int, ...], stored: tuple[int, ...]) -> int:
-    """What any number of replicates needs beside a plain run, for a series on these two grids.
-
-    That is the scan before and after the filter, its noisier copy, and the replicate.
-    """
-    return 3 * series_bytes(working) + series_bytes(stored)
 
 
 class Replicates:
@@ -58,11 +49,6 @@ class Replicates:
         self._is_positive = pipeline.is_positive(filtering.noise, outcome.method)
         self._raw_is_positive = from_magnitudes or bool(filtering.noise.coils)
         self._estimate_unfiltered()
-
-    @property
-    def measured_volumes(self) -> np.ndarray:
-        """(V,) which volumes are measurements. The others are the same in every replicate."""
-        return self._filtering.measurements.measured.volumes
 
     def _estimate_unfiltered(self) -> None:
         """A magnitude's scatter depends on its signal, of which there is no result off a mask."""
@@ -124,25 +110,25 @@ def _move(values: np.ndarray, change: np.ndarray, out: np.ndarray, *, stays_posi
 
 
 class NoiseLeft:
-    """The standard deviation of the noise left in each voxel, over the volumes that were measured.
+    """The standard deviation of the noise left in each voxel, over the samples that were measured.
 
-    Give it the first ``RUNS_FOR_NOISE_LEFT`` replicates of the result. ``measured`` is (V,) bool.
+    Give it the result's first ``RUNS_FOR_NOISE_LEFT`` replicates.
     """
 
-    def __init__(self, result: np.ndarray, measured: np.ndarray) -> None:
-        self._result, self._volumes = result, max(int(measured.sum()), 1)
-        self._power, self._count = np.zeros(self._result.shape[:3]), 0
+    def __init__(self, result: np.ndarray) -> None:
+        self._result = result
+        self._power, self._samples = np.zeros((2, *result.shape[:3]))
 
     def add(self, replicate: np.ndarray, job: Job) -> None:
         def add_plane(x: int) -> None:
             change = np.zeros(replicate[x].shape)
             np.subtract(replicate[x], self._result[x], change, where=np.isfinite(replicate[x]))
             self._power[x] += np.einsum("yzv,yzv->yz", change, change)
+            self._samples[x] += np.count_nonzero(change, axis=-1)  # the others never change
 
         job.map(add_plane, range(len(replicate)))
-        self._count += 1
 
     @property
     def map(self) -> np.ndarray:
         """(X, Y, Z) float32, in the series' units."""
-        return np.sqrt(self._power / (self._count * self._volumes)).astype(np.float32)
+        return np.sqrt(self._power / self._samples.clip(1)).astype(np.float32)

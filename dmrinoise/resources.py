@@ -34,6 +34,8 @@ _FLOAT32, _FLOAT64 = 4, 8  # bytes
 _LIBRARIES = 450 * _MB  # of address space alone, which only a ulimit counts
 _PROGRAM = 250 * _MB  # Python, its libraries and the compiler
 _PER_THREAD = 100 * _MB  # a batch of patches
+# Beside a plain run's: the scan before and after the filter, its noisier copy, and the replicate.
+COPIES_FOR_REPLICATES = 4
 _COPIES_OF_SERIES = 1.2  # the scan, and the planes of it that are being added up
 _MAPS = 10  # 3-D images, such as σ and masks
 _MATRICES, _MATRICES_PER_THREAD = 24, 8  # volumes × volumes: covariances, their axes, angles

@@ -79,7 +79,7 @@ class LazyReplicates(Sequence[Result]):
 
 def _map_noise_left(replicates: Replicates, job: Job) -> np.ndarray:
     """(X, Y, Z), as ``--noise-left`` writes it."""
-    left = NoiseLeft(replicates.result, replicates.measured_volumes)
+    left = NoiseLeft(replicates.result)
     for number in range(1, RUNS_FOR_NOISE_LEFT + 1):
         left.add(replicates.draw(number, job), job)
     return left.map

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -71,12 +72,17 @@ def name_sources(sidecar: Path, sources: list[Path], links: StudyLinks, outputs:
     outputs.commit()
 
 
-def hide_noise_table(results: Path, outputs: Outputs) -> None:
-    """Folders of earlier versions lack the line that keeps ``noise.tsv`` from BIDS's validator."""
+def hide(results: Path, patterns: Sequence[str], outputs: Outputs) -> None:
+    """Keep some files from BIDS's validator, unless the ``.bidsignore`` does so already."""
     lines = read_text(results / IGNORED, 1, "a list of patterns").splitlines()
-    if NOISE_TABLE not in lines:
-        outputs.write_text(results / IGNORED, "\n".join([*lines, NOISE_TABLE]) + "\n")
+    if missing := [pattern for pattern in patterns if pattern not in lines]:
+        outputs.write_text(results / IGNORED, "\n".join([*lines, *missing]) + "\n")
         outputs.commit()
+
+
+def hide_noise_table(results: Path, outputs: Outputs) -> None:
+    """Folders of earlier versions lack the line for ``noise.tsv``."""
+    hide(results, [NOISE_TABLE], outputs)
 
 
 def summarise(study: Path, results: Path, outputs: Outputs, *, index: bool) -> list[ScanSummary]:

@@ -47,6 +47,7 @@ class Record:
     apart: str = ""  # why --join-runs gave it none
     imaginary: str | None = None  # given this, ``scan`` is the real part
     shown: int | None = None  # the volume for its thumbnail
+    standard_errors: dict[str, float] = field(default_factory=dict)  # in white matter, by map
 
     @property
     def status(self) -> str:

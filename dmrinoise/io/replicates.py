@@ -12,6 +12,8 @@ from dmrinoise.io.sidecar import Sidecar
 
 MARK = "Replicate"  # the field of a step that says which replicate an image is
 ENDING = ".replicates"
+MAP_SUFFIX = "noiseleft"  # of a study's maps of the noise left
+NOT_IN_BIDS = f"*{ENDING}", f"*_{MAP_SUFFIX}.*"
 _IMAGE = re.compile(r"\d{2,}\.(nii|mif)(\.gz)?", re.IGNORECASE | re.ASCII)
 
 
@@ -23,6 +25,11 @@ def folder_of(result: Path) -> Path:
 def path_of(result: Path, number: int, count: int) -> Path:
     """In the result's format. The names of one run have one length, so that they sort."""
     return folder_of(result) / f"{number:0{max(len(str(count)), 2)}}{names.suffix(result)}"
+
+
+def is_for_error_bars(file: Path) -> bool:
+    """Whether a file of a study's results is named as a replicate's, or as the noise left."""
+    return any(path.match(pattern) for path in (file, file.parent) for pattern in NOT_IN_BIDS)
 
 
 def _is_replicate(image: Path) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dmrinoise import __version__
-from dmrinoise.io import names
+from dmrinoise.io import names, replicates
 from dmrinoise.io.derivative import IGNORED, INDEX, TABLE
 from dmrinoise.io.links import DESCRIPTION, StudyLinks
 from dmrinoise.io.noise_table import NOISE_TABLE
@@ -19,7 +19,7 @@ STATEMENT = "Denoising"  # the sidecar's field
 NOT_DENOISED = "NOT denoised: dmrinoise skipped this series, and copied it as it was."
 _READMES = ("README", "README.md", "README.rst", "README.txt")
 OWN_FILES = (DESCRIPTION, IGNORED, TABLE, NOISE_TABLE, INDEX)
-_NOT_IN_BIDS = (TABLE, NOISE_TABLE, "*.html")
+_NOT_IN_BIDS = (TABLE, NOISE_TABLE, "*.html", *replicates.NOT_IN_BIDS)
 _SUMMARY = (
     "This is not raw data. It stands in for a raw dataset, whose diffusion series were denoised "
     f"with dmrinoise. Each of those says so in its sidecar, under {STATEMENT}: do not denoise it "

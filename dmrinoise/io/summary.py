@@ -18,7 +18,7 @@ from dmrinoise.io.study import Entry
 COLUMNS = (
     *("scan", "method", "status", "sigma", "snr", "coils", "outlier"),
     *("warnings", "error", "result", "report", "dropouts", "guard", "protocol", "own_coils"),
-    *("acquisition", "joined"),
+    *("acquisition", "joined", "se_fa", "se_md", "se_mk"),
 )
 Key = TypeVar("Key", bound=Hashable)
 
@@ -97,6 +97,7 @@ class ScanSummary:
             f"{own.coils:.5g}" if own else "",
             record.acquisition,
             " + ".join(record.joined),
+            *(str(record.standard_errors.get(name, "")) for name in ("FA", "MD", "MK")),
         )
         return dict(zip(COLUMNS, cells, strict=True))
 

@@ -56,7 +56,6 @@ def denoise(request: DenoiseRequest, reporter: Reporter) -> None:
         # Write. Each replicate is written as soon as it is made.
         if options.has_error_bars:
             replicates = series.replicates(outcome, data, keep_b0=options.keep_b0)
-            files.error_bars.start(replicates.measured_volumes)
             error_bars.draw_all(replicates, request, context.job, files.error_bars.take)
         files.write()
 
@@ -97,6 +96,7 @@ class ResultFiles:
         sidecar = self._sidecar.amended(self.error_bars.finish())
         series.write_like(self._request.output, self._result, sidecar, keep_b0=options.keep_b0)
         _write_sigma_and_page(series, options, sidecar, self._noise, self._report)
+        del self._result  # another run may need the memory
 
 
 def recorded_options(options: DenoisingOptions) -> dict[str, Any]:

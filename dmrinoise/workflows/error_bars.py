@@ -67,7 +67,7 @@ def draw_all(
 class ErrorBars:
     """What becomes of one result's replicates. Constructing it plans the files.
 
-    ``describe`` the result; if there are replicates, ``start`` and ``take`` each; then ``finish``.
+    ``describe`` the result; ``take`` any replicates; then ``finish``.
     """
 
     def __init__(self, request: DenoiseRequest, series: InputSeries) -> None:
@@ -97,19 +97,15 @@ class ErrorBars:
         self, result: np.ndarray, noise: Noise, sidecar: Sidecar, report: DenoisingReport | None
     ) -> None:
         """Note the result. Its standard errors are taken in white matter and in any report."""
-        self._result, self._sidecar, self._report = result, sidecar, report
-        series = self._series
+        self._sidecar, self._report, series = sidecar, report, self._series
+        if self._options.noise_left:
+            self._noise_left = NoiseLeft(result)
         if self._count < 2 or not has_maps(scheme := series.scheme):
             return
         axis = 2 if series.slice_axis is None else series.slice_axis
         self._white = white_matter(result, scheme, series.mask, axis, self._context.job)
         if (voxels := self._white | report.fitted_voxels if report else self._white).any():
             self._errors = StandardErrors(result, scheme, series.noise_as_stored(noise), voxels)
-
-    def start(self, measured_volumes: np.ndarray) -> None:
-        """Get ready for the replicates, in which these volumes (V,) scatter."""
-        if self._options.noise_left:
-            self._noise_left = NoiseLeft(self._result, measured_volumes)
 
     def take(self, number: int, replicate: np.ndarray) -> None:
         """Write a replicate, unless it only serves the map of the noise left, and measure it."""

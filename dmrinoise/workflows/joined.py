@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmrinoise import resources
+from dmrinoise.compute.job import Job
 from dmrinoise.dmri.likeness import compare
 from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
@@ -16,7 +17,7 @@ from dmrinoise.io.acquisition import number_in
 from dmrinoise.io.reading import errors_about
 from dmrinoise.noise.model import Noise
 from dmrinoise.source import Source
-from dmrinoise.workflows import denoise, findings
+from dmrinoise.workflows import denoise, error_bars
 from dmrinoise.workflows.context import WorkflowContext
 from dmrinoise.workflows.reporter import Reporter
 from dmrinoise.workflows.requests import DenoiseRequest
@@ -46,8 +47,7 @@ class _Run(InputSeries):
         self.scheme: Scheme = self.scheme or b0s
         self.request, self.gain, self.b0 = request, 1.0, int(self.scheme.bvals.argmin())
         self.volumes = range(first, first + image.volumes)
-        context.plan_image(request.output, table=self.table is not None)
-        denoise.plan_sigma_and_report(context, options)
+        self.files = denoise.ResultFiles(request, self)
 
     def _check_is_series(self) -> None:
         if self.image.volumes > 1:
@@ -59,6 +59,11 @@ class _Run(InputSeries):
         has_b0s = self.scheme.is_b0.any() and other.scheme.is_b0.any()
         same_time = not (ours and theirs) or abs(ours / theirs - 1) < _SAME_REPETITION
         return bool(has_b0s and same_time and self.noise_options.sigma is None)
+
+    def part_of(self, series: np.ndarray) -> np.ndarray:
+        """A copy of this run's volumes of a joined series, in its own units."""
+        own = series[..., self.volumes.start : self.volumes.stop]
+        return np.multiply(own, self.gain, order="C")
 
     def own(self, volumes: tuple[int, ...]) -> tuple[int, ...]:
         """Those of the joined series' volumes that are this run's, by their numbers in it."""
@@ -79,6 +84,8 @@ class _Joined(Source):
         self._shape = shape = (*first.image.grid, len(bvals))
         # One run is held apart while it is read or written; a complex result needs the phases too.
         beside = 1.5 + 3 * first.request.options.complex
+        if first.request.options.has_error_bars:  # and each run's result stays
+            beside += resources.COPIES_FOR_REPLICATES + 1
         context.fit_memory(first.image, lambda n: resources.memory_needed(shape, n, beside))
 
     def read_as_stored(self) -> np.ndarray:
@@ -102,6 +109,7 @@ class _Joined(Source):
         if len({run.noise_options.coils for run in self._runs}) > 1:
             raise InputError("the phase removes the noise floor of only some of the runs.")
         self.noise_options = replace(first.noise_options, volume_groups=())
+        self.is_rotated = first.is_rotated
         return series, None
 
 
@@ -141,15 +149,19 @@ def _describe(runs: list[_Run]) -> list[dict[str, Any]]:
     ]
 
 
-def _write(run: _Run, series: np.ndarray, outcome: Outcome, more: dict[str, Any]) -> None:
-    request, options, noise = run.request, run.request.options, outcome.noise
-    data = np.multiply(series[..., run.volumes.start : run.volumes.stop], run.gain, order="C")
-    original = denoise.restore_unchanged(run, options, data)
-    parameters = vars(request.method) | denoise.recorded_options(options)
-    more = findings.of_method(outcome.method.describe(noise)) | findings.of_outcome(outcome) | more
-    sidecar = run.record_step(parameters, noise, outcome.method.references, more)
-    run.write_like(request.output, data, sidecar, keep_b0=options.keep_b0)
-    denoise.write_sigma_and_report(run, options, sidecar, noise, original, data)
+def _draw_error_bars(
+    joined: _Joined, runs: list[_Run], series: np.ndarray, outcome: Outcome, job: Job
+) -> None:
+    """Filter the joined series again, and give each run its part of each replicate."""
+    request = runs[0].request
+    joined.restore_unchanged(series, keep_b0=request.options.keep_b0)
+    replicates = joined.replicates(outcome, series, keep_b0=request.options.keep_b0)
+
+    def share_out(number: int, replicate: np.ndarray) -> None:
+        for run in runs:
+            run.files.error_bars.take(number, run.part_of(replicate))
+
+    error_bars.draw_all(replicates, request, job, share_out)
 
 
 def denoise_joined(requests: list[DenoiseRequest], reporter: Reporter) -> None:
@@ -172,11 +184,20 @@ def denoise_joined(requests: list[DenoiseRequest], reporter: Reporter) -> None:
         # Compute, in place.
         joined = _Joined(shared := new_context(), runs)
         series = joined.read()
-        outcome = joined.denoise(series, first.method)
+        runs[0].files.error_bars.check_space(series)
+        repeats = first.options.has_error_bars
+        outcome = joined.denoise(series, first.method, repeatable=repeats)
 
         # Write.
         for run in runs:
             run.context.job.resolved |= shared.job.resolved
             for warning in shared.job.warnings:
                 run.context.job.warn(f"In the joined runs: {warning}")
-            _write(run, series, _own_outcome(outcome, run), {"JoinedRuns": _describe(runs)})
+            more = {"JoinedRuns": _describe(runs)}
+            run.files.take(run.part_of(series), _own_outcome(outcome, run), more)
+            if not repeats:
+                run.files.write()
+        if repeats:
+            _draw_error_bars(joined, runs, series, outcome, shared.job)
+            for run in runs:
+                run.files.write()

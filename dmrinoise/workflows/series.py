@@ -20,7 +20,6 @@ from dmrinoise.io.sidecar import Sidecar
 from dmrinoise.methods.default.components import most_columns
 from dmrinoise.noise.model import MOST_COILS, Noise, NoiseOptions, NoiseScan
 from dmrinoise.prepare.filling import MatrixHints
-from dmrinoise.replicates import replicates_bytes
 from dmrinoise.source import Source, sigma_conflict
 from dmrinoise.workflows import findings
 from dmrinoise.workflows.complex_series import ComplexSeries, check_lone_series, named_part
@@ -125,8 +124,9 @@ class InputSeries(Source):
             extra += (1 + copies_it) * resources.series_bytes(stored) + resources.series_bytes(
                 shape
             )
-        if self._repeats_it:
-            extra += replicates_bytes(shape, stored)
+        if self._repeats_it:  # only the replicate itself is on the stored grid
+            extra += (resources.COPIES_FOR_REPLICATES - 1) * resources.series_bytes(shape)
+            extra += resources.series_bytes(stored)
         self.context.fit_memory(
             self.image, lambda threads: resources.memory_needed(shape, threads, beside) + extra
         )

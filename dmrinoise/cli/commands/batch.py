@@ -13,6 +13,7 @@ import click
 from dmrinoise.cli import options
 from dmrinoise.cli.base import Command
 from dmrinoise.cli.console import Console
+from dmrinoise.cli.denoising import MOST_REPLICATES
 from dmrinoise.cli.group import SECTIONS, program
 from dmrinoise.cli.headings import Heading, choice, option
 from dmrinoise.cli.values import FOLDER, Number
@@ -93,12 +94,25 @@ def _parse_method(name: str, arguments: tuple[str, ...]) -> BatchMethod:
     _refuse_files_of_one_scan(request)
     named_files = tuple(
         value
-        for value in parsed.params.values()
-        if isinstance(value, Path) and value is not request.input and value is not request.output
+        for key, value in parsed.params.items()
+        if isinstance(value, Path) and key not in ("input", "output", "noise_left")
     )
     # Not ``-m``, which would import from the working folder before anywhere else.
     start = f"import sys; sys.path[:] = {sys.path!a}; import dmrinoise.cli.worker as w; w.main()"
     return BatchMethod((sys.executable, "-c", start), name, arguments, request, named_files)
+
+
+def _error_bar_arguments(method: str, replicates: int | None, noise_left: bool) -> tuple[str, ...]:
+    """The method's own options for them. Each scan's map gets its name later."""
+    words = (f"--replicates={replicates}",) * bool(replicates)
+    words += ("--noise-left=map.nii.gz",) * noise_left
+    command = program.get_command(click.get_current_context().find_root(), method)
+    if words and command and not any(each.name == "replicates" for each in command.params):
+        raise click.UsageError(
+            f"{method} gives no error bars. Choose --method xqnlm or lowrank, or leave out "
+            "--replicates and --noise-left."
+        )
+    return words
 
 
 def _refuse_files_of_one_scan(request: DenoiseRequest | TensorRequest) -> None:
@@ -221,6 +235,19 @@ def _run(request: BatchRequest, console: Console) -> None:
     "series under their own names, and copies of all else. A scan that fails is left out.",
 )
 @option(
+    Heading.OUTPUTS,
+    "--replicates",
+    type=Number(1, MOST_REPLICATES, whole=True),
+    help="Also write N replicates of each result, for error bars. study.tsv then has the typical "
+    "standard errors in white matter.",
+)
+@option(
+    Heading.OUTPUTS,
+    "--noise-left",
+    is_flag=True,
+    help="Also write a map of the noise that is left in each result.",
+)
+@option(
     Heading.RUNNING,
     "--jobs",
     type=Number(1, 4096, whole=True),
@@ -252,6 +279,8 @@ def command(
     pool_noise: bool,
     join_runs: bool,
     as_raw: bool,
+    replicates: int | None,
+    noise_left: bool,
     jobs: int | None,
     threads: int | None,
     force: bool,
@@ -268,7 +297,8 @@ def command(
     """
     from dmrinoise.workflows.requests import BatchRequest, RunOptions
 
-    parsed = _parse_method(method, ("--nest-steps",) * nest_steps + method_options)
+    error_bars = _error_bar_arguments(method, replicates, noise_left)
+    parsed = _parse_method(method, ("--nest-steps",) * nest_steps + error_bars + method_options)
     if pool_noise and parsed.request.options.series.coils is not None:
         raise click.UsageError(
             "Give either --pool-noise or --coils. To set one protocol's count, edit noise.tsv."

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dmrinoise.errors import InputError
-from dmrinoise.io import mirror, names, stand_in
+from dmrinoise.io import mirror, names, replicates, stand_in
 from dmrinoise.io.finder import Finder
 from dmrinoise.io.outputs import Outputs
 from dmrinoise.io.reading import FileError
@@ -168,6 +168,7 @@ class _Copier:
             if (results / file).is_file()
             and not os.path.lexists(self._study / file)
             and file.suffix not in (".json", ".html")
+            and not replicates.is_for_error_bars(file)
         ]
 
 

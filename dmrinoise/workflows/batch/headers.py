@@ -38,11 +38,12 @@ class Outline:
     run: RunSettings | None = None
 
 
-def memory_for(outlines: list[Outline], threads: int) -> int:
+def memory_for(outlines: list[Outline], threads: int, *, error_bars: bool = False) -> int:
     """An upper estimate, in bytes, of the process that denoises these as one series."""
     shapes = [outline.shape for outline in outlines if outline.shape]
     shape = (*shapes[0][:3], sum(each[3] for each in shapes))
     copies = 1 + _COPIES_IF_COMPLEX * outlines[0].is_complex + (len(shapes) > 1) / 2
+    copies += error_bars * (resources.COPIES_FOR_REPLICATES + (len(shapes) > 1))
     return resources.memory_needed(shape, threads, copies)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from dmrinoise.dmri.tensor_maps import MAPS
-from dmrinoise.io import names
+from dmrinoise.io import names, replicates
 from dmrinoise.io.study import Entry
 from dmrinoise.workflows.requests import BatchRequest, TensorRequest
 
@@ -33,10 +33,16 @@ class Layout:
         is_tensor = isinstance(self._method.request, TensorRequest)
         return self.extra(entry, "tensor.nii.gz") if is_tensor else None
 
+    def noise_left(self, entry: Entry) -> Path | None:
+        """The map of the noise that is left, if it was asked for under whatever name."""
+        is_wanted = self._method.request.options.noise_left
+        return self.extra(entry, f"{replicates.MAP_SUFFIX}.nii.gz") if is_wanted else None
+
     def flags(self, entry: Entry) -> list[str]:
         """The options that name the outputs beside the main one."""
         named = {
             "report": self.report(entry),
+            "noise-left": self.noise_left(entry),
             "dwi-out": self.series(entry) if self.tensor(entry) else None,
         }
         return [f"--{flag}={self._batch.out_dir / file}" for flag, file in named.items() if file]
@@ -44,6 +50,7 @@ class Layout:
     def sidecars(self, entry: Entry) -> list[Path]:
         """The JSON file of each image, the series' first."""
         request, images = self._method.request, [self.series(entry), self.tensor(entry)]
+        images.append(self.noise_left(entry))
         if isinstance(request, TensorRequest) and request.tensors.maps:
             images += [self.extra(entry, f"tensor_{name}.nii.gz") for name in MAPS]
         return [names.beside(image, ".json") for image in images if image]
@@ -53,5 +60,8 @@ class Layout:
         series, results = self.series(entry), self._batch.out_dir
         endings = (".json",) if self._batch.as_raw else (".json", ".bval", ".bvec")
         files = [series, *(names.beside(series, ending) for ending in endings), self.tensor(entry)]
+        count = self._method.request.options.replicates
+        files += [replicates.path_of(series, number + 1, count) for number in range(count)]
+        files.append(self.noise_left(entry))
         present = [file for file in files if file and (results / file).exists()]
         return {str(file): (results / file).stat().st_size for file in present}

@@ -18,7 +18,7 @@ from dmrinoise.workflows.batch.layout import Layout
 from dmrinoise.workflows.requests import BatchRequest, RunOptions, TensorRequest
 
 # Options that the first release's records lack. Unless they are set, they must cause no rerun.
-_LATER = ("imaginary", "noise_scan", "complex", "nest_steps")
+_LATER = ("imaginary", "noise_scan", "complex", "nest_steps", "replicates", "noise_left")
 
 
 def _settings(*groups: Any) -> dict[str, Any]:
@@ -94,7 +94,7 @@ class ScanCommand:
         flags += [f"--phase={study / entry.phase}"] if entry.phase else []
         flags += [f"--imaginary={study / entry.imaginary}"] if entry.imaginary else []
         flags += [f"--noise-scan={study / noise}"] if (noise := self._noise_scan(entry)) else []
-        flags += [*layout.flags(entry), *self._method.arguments]
+        flags += [*self._method.arguments, *layout.flags(entry)]  # the last --noise-left counts
         flags += [] if coils is None else [f"--coils={coils!r}"]
         result = self._batch.out_dir / (layout.tensor(entry) or layout.series(entry))
         return [self._method.name, *flags, "--", str(study / entry.image), str(result)]

@@ -199,6 +199,8 @@ class Scans:
         record.noise, record.warnings = sidecar.noise, step["Warnings"]
         record.dropouts = len(step["Dropouts"]) if "Dropouts" in step else None
         record.guard = step.get("Guard", {}).get("Outcome")
+        errors = step.get("Replicates", {}).get("WhiteMatterStandardErrors")
+        record.standard_errors = errors["Denoised"] if errors else {}
         record.report = str(report) if (report := layout.report(entry)) else None
         record.outputs, record.skipped = layout.written(entry), None
         if partners:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dmrinoise import resources
-from dmrinoise.io import derivative, stand_in
+from dmrinoise.io import derivative, replicates, stand_in
 from dmrinoise.io.finder import Finder
 from dmrinoise.io.ledger import Ledger
 from dmrinoise.io.links import StudyLinks
@@ -173,6 +173,8 @@ class _Study:
         else:
             derivative.describe(results, self.outputs)
             derivative.link_to_study(results, links, self.outputs)
+            if self.request.method.request.options.has_error_bars:
+                derivative.hide(results, replicates.NOT_IN_BIDS, self.outputs)
 
     def sets_of_runs(self) -> list[Runs]:
         """This task's scans: each by itself, or with the runs that it may be joined with."""
@@ -189,7 +191,9 @@ class _Study:
         outlines = ([self.outlines[entry] for entry in runs] for runs in sets)
         jobs, threads, fewer = resources.share_out(
             [
-                partial(memory_for, each)
+                partial(
+                    memory_for, each, error_bars=self.request.method.request.options.has_error_bars
+                )
                 for each in outlines
                 if each[0].shape and not each[0].unsuited
             ],
