@@ -6,21 +6,33 @@ the change in the result is scaled up to the whole noise. docs/reference/error-b
 
 from __future__ import annotations
 
+import zlib
+
 import numpy as np
 
 from dmrinoise import pipeline
 from dmrinoise.compute.job import Job
 from dmrinoise.noise.added import AddedNoise
 
-# Of the scan's noise. With more, the filter takes the excess for signal and lets it through. With
-# less, its discrete choices, such as which patches match, count for too much
-# (benchmarks/error_bars.py).
+# Of the scan's noise. With more, the filter takes the excess for signal and lets it through. Less
+# comes no closer to the true scatter (benchmarks/error_bars.py).
 SHARE = 0.25
 # The map of the noise left always comes from so many replicates, so that it is the same however
 # many are asked for.
 RUNS_FOR_NOISE_LEFT = 4
 # Of the result. A change that was scaled up can overshoot zero, and fits take logarithms.
 _LOWEST = 0.25
+_VOXELS_IN_SEED = 1024
+
+
+def _seed_of(data: np.ndarray, valid: np.ndarray) -> int:
+    """A number that differs between scans, so that their replicates are independent.
+
+    It goes by which of two volumes is the brighter in some voxels, which rounding does not change.
+    """
+    voxels = np.flatnonzero(valid)
+    rows = data.reshape(valid.size, -1)[voxels[:: -(-len(voxels) // _VOXELS_IN_SEED)], -2:]
+    return zlib.crc32(np.packbits(rows[:, 0] < rows[:, -1]).tobytes())
 
 
 class Replicates:
@@ -48,6 +60,7 @@ class Replicates:
         self._added = AddedNoise.of(filtering.noise, filtering.scan.numbers)
         self._is_positive = pipeline.is_positive(filtering.noise, outcome.method)
         self._raw_is_positive = from_magnitudes or bool(filtering.noise.coils)
+        self._seed = _seed_of(filtering.before, filtering.measurements.scan.valid)
         self._estimate_unfiltered()
 
     def _estimate_unfiltered(self) -> None:
@@ -90,7 +103,7 @@ class Replicates:
             data[x] *= self._added.unit(x) / np.float32(SHARE)
             data[x][left_out[x]] = 0
 
-        self._added.add_scatter(data, kept.after, SHARE, number, job)
+        self._added.add_scatter(data, kept.after, SHARE, (self._seed, number), job)
         job.map(tidy, range(len(data)))
         pipeline.apply_method(kept.scan.with_data(data, job), kept.noise, self._method, job)
         job.map(scale_up, range(len(data)))
@@ -99,7 +112,7 @@ class Replicates:
     def _whole_noise(self, number: int, out: np.ndarray, job: Job) -> None:
         """The noise that ``_response`` answers, as it is in the raw scan."""
         out.fill(0)
-        self._added.add_scatter(out, self._filtering.after, 1, number, job)
+        self._added.add_scatter(out, self._filtering.after, 1, (self._seed, number), job)
         job.map(lambda x: np.multiply(out[x], self._added.unit(x), out=out[x]), range(len(out)))
 
 
@@ -110,25 +123,25 @@ def _move(values: np.ndarray, change: np.ndarray, out: np.ndarray, *, stays_posi
 
 
 class NoiseLeft:
-    """The standard deviation of the noise left in each voxel, over the samples that were measured.
+    """The standard deviation of the noise left in each voxel, over the volumes that were measured.
 
     Give it the result's first ``RUNS_FOR_NOISE_LEFT`` replicates.
     """
 
     def __init__(self, result: np.ndarray) -> None:
-        self._result = result
-        self._power, self._samples = np.zeros((2, *result.shape[:3]))
+        self._result, self._power, self._volumes = result, np.zeros(result.shape[:3]), 0
 
     def add(self, replicate: np.ndarray, job: Job) -> None:
-        def add_plane(x: int) -> None:
+        def add_plane(x: int) -> np.ndarray:
             change = np.zeros(replicate[x].shape)
             np.subtract(replicate[x], self._result[x], change, where=np.isfinite(replicate[x]))
             self._power[x] += np.einsum("yzv,yzv->yz", change, change)
-            self._samples[x] += np.count_nonzero(change, axis=-1)  # the others never change
+            return change.any((0, 1))
 
-        job.map(add_plane, range(len(replicate)))
+        # A volume that was passed through, such as a trace image, changes nowhere.
+        self._volumes += int(np.any(job.map(add_plane, range(len(replicate))), axis=0).sum())
 
     @property
     def map(self) -> np.ndarray:
         """(X, Y, Z) float32, in the series' units."""
-        return np.sqrt(self._power / self._samples.clip(1)).astype(np.float32)
+        return np.sqrt(self._power / max(self._volumes, 1)).astype(np.float32)

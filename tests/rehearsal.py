@@ -41,6 +41,7 @@ OTHERS = [
     "xqnlm small.nii out.nii --variant chen2016",
     "xqnlm small.nii out.nii --phase phase.nii",
     "xqnlm small.nii out.nii --sigma 20 --coils 0 --mask mask.nii",
+    "xqnlm head.nii out.nii --replicates 2 --noise-left left.nii",
     "gtv small.nii out.nii --variant wu2021",
     "estimate-noise head.nii out.nii --method piesno",
     "estimate-noise small.nii out.nii --method mppca",

@@ -103,6 +103,13 @@ def test_a_replicate_depends_only_on_its_number():
         replicates[3]
 
 
+def test_the_replicates_of_two_scans_of_one_head_are_independent():
+    """Or the difference between them, replicate by replicate, would seem to have no error."""
+    result, (replicate,) = denoised(**rician(5), replicates=1)
+    changes = replicate - result, everything()[1][0] - everything()[0]
+    assert abs(np.corrcoef([each[HEAD].ravel() for each in changes])[0, 1]) < 0.1
+
+
 def test_memory_does_not_grow_with_the_count():
     def peak(count):
         tracemalloc.start()

@@ -87,10 +87,10 @@ def xqnlm(
     imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
-    replicates: int = 0,
-    noise_left: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
+    replicates: int = 0,
+    noise_left: bool = False,
 ) -> Result:
     """Denoise by local PCA and Wiener filters, with groups matched in x-q space. Start here.
 
@@ -119,8 +119,8 @@ def xqnlm(
     h_projection : float, optional
         The reach of a patch across b-values, in √(s/mm²). By default a patch stays on its own
         shell, or on a grid reaches two steps of √b.
-    {error_bars}
     {shared}
+    {error_bars}
 
     {returns}
     {returns_error_bars}
@@ -175,10 +175,10 @@ def lowrank(
     imaginary: ArrayLike | SpatialImage | None = None,
     complex: bool = False,
     keep_b0: bool = False,
-    replicates: int = 0,
-    noise_left: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
+    replicates: int = 0,
+    noise_left: bool = False,
 ) -> Result:
     """Denoise by local PCA with optimal shrinkage, refined by a Wiener filter.
 
@@ -189,8 +189,8 @@ def lowrank(
     {series}
     {optional_table}
     {detail}
-    {error_bars}
     {shared}
+    {error_bars}
 
     {returns}
     {returns_error_bars}

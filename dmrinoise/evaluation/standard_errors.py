@@ -83,7 +83,7 @@ class StandardErrors:
 
     def add(self, replicate: np.ndarray, job: Job) -> None:
         self._denoised.add(replicate[self._voxels], job)
-        raw = self._added.measured(self._signal, self._denoised.count, job)
+        raw = self._added.measured(self._signal, (self._denoised.count,), job)
         self._raw.add(raw[0, :, 0], job)
 
     def maps(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:

@@ -30,6 +30,7 @@ _SNR_STEPS = 256  # of the table of spreads, over η / (η + 4σ) from 0 to 1
 _MIDDLE_SNR = 4.0
 _ALONG, _ACROSS = 1, 2  # the two fields of noise, by the power of the correlation that each has
 
+Seed = tuple[int, ...]
 _UsePlane = Callable[[int, np.ndarray], None]  # gets a position along x, and values (Y, Z, V)
 
 
@@ -56,7 +57,7 @@ def _look_up(numbers: np.ndarray, table: np.ndarray, values: np.ndarray) -> None
         values[i] = table[numbers[i]]
 
 
-def _fill_white(white: np.ndarray, seed: tuple[int, ...], x: int) -> None:
+def _fill_white(white: np.ndarray, seed: Seed, x: int) -> None:
     bits = np.random.PCG64((*seed, x)).random_raw(-(-white[x].size // 4))
     _look_up(np.asarray(bits).view(np.uint16), _normal_values(), white[x].reshape(-1))
 
@@ -154,19 +155,19 @@ class AddedNoise:
         """(Y, Z, V) the σ of each sample of a plane."""
         return self.sigma[x, ..., None] * self.scales
 
-    def _draw(self, uses: Sequence[_UsePlane], seed: int, job: Job) -> None:
+    def _draw(self, uses: Sequence[_UsePlane], seed: Seed, job: Job) -> None:
         """Hand each plane of the field along the signal to the first use, and across to the second.
 
         Both are normal, with unit variance.
         """
         white = np.empty((*self.sigma.shape, len(self.scales)), np.float32)
         for part, use in zip((_ALONG, _ACROSS), uses, strict=False):
-            job.map(partial(_fill_white, white, (seed, part)), range(len(white)))
+            job.map(partial(_fill_white, white, (*seed, part)), range(len(white)))
             mixers = Resampler(list(map(_mixer, self.correlation**part, self.sigma.shape)))
             job.map(partial(_mix, mixers, white, use), range(0, len(white), _PLANES_IN_A_TASK))
 
     def add_scatter(
-        self, values: np.ndarray, snr: np.ndarray, share: float, seed: int, job: Job
+        self, values: np.ndarray, snr: np.ndarray, share: float, seed: Seed, job: Job
     ) -> None:
         """Add a share of what a measurement of the signal ``snr`` would stray from its mean.
 
@@ -191,14 +192,14 @@ class AddedNoise:
         """
         if factor == 1:
             return series.astype(np.float32)
-        return self._redrawn(series, partial(_noisier, factor=factor), 0, job)
+        return self._redrawn(series, partial(_noisier, factor=factor), (), job)
 
-    def measured(self, signal: np.ndarray, seed: int, job: Job) -> np.ndarray:
+    def measured(self, signal: np.ndarray, seed: Seed, job: Job) -> np.ndarray:
         """A raw scan (X, Y, Z, V) of a clean signal, with its floor."""
         return self._redrawn(signal, _measured, seed, job)
 
     def _redrawn(
-        self, series: np.ndarray, draw: Callable[..., np.ndarray], seed: int, job: Job
+        self, series: np.ndarray, draw: Callable[..., np.ndarray], seed: Seed, job: Job
     ) -> np.ndarray:
         """``draw(floor, samples, along, across)`` in units of σ, wherever there are data."""
         result, has_data = np.empty(series.shape, np.float32), series.any((0, 1))

@@ -25,7 +25,7 @@ def doubled(series, threads=1, factor=2, **noise):
 def scatter(signal, volumes=12, seed=1, threads=1, **noise):
     snr, values = np.full((*GRID, volumes), signal, "f4"), np.zeros((*GRID, volumes), "f4")
     with Job(threads) as job:
-        added_noise(volumes, **noise).add_scatter(values, snr, 1, seed, job)
+        added_noise(volumes, **noise).add_scatter(values, snr, 1, (seed,), job)
     return values
 
 
@@ -123,6 +123,6 @@ def test_the_scatter_follows_its_seed_and_not_the_threads():
 @pytest.mark.parametrize("signal", [0.01, 4.0])
 def test_a_clean_signal_is_measured_as_a_scanner_would(signal, averages, coils):
     added = added_noise(12, coils, averages, sigma=np.full(GRID, 2.0))
-    found = added.measured(np.full((*GRID, 12), 2 * signal), 1, Job())
+    found = added.measured(np.full((*GRID, 12), 2 * signal), (1,), Job())
     expected = averaged(2 * signal, 2, averages, coils)
     assert stats.ks_2samp(found.ravel(), expected.ravel()).statistic < 0.025

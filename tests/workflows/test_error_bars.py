@@ -11,6 +11,7 @@ import pytest
 import dmrinoise
 from tests.scans import contents, last_step, load, make_scan, needs, save, sidecar
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SCAN = make_scan()
 ENDINGS = ".bval", ".bvec", ".json", ".nii.gz"
 
