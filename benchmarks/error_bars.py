@@ -6,12 +6,10 @@ A clean series is scanned several times with other noise, and each scan is denoi
 options. The first also gives replicates. docs/measurements/error-bars.md explains the columns.
 """
 
-import argparse
 import os
 import subprocess
 import sys
 import tempfile
-import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -29,7 +27,7 @@ from dmrinoise.evaluation.kurtosis import FASTEST_TISSUE
 from dmrinoise.evaluation.models import TensorMaps
 from dmrinoise.evaluation.phantoms import make_phantom
 
-from .pages import DOCS, replace_block, table
+from .pages import DOCS, run_experiments, table
 from .scans import find
 
 PAGE = DOCS / "measurements" / "error-bars.md"
@@ -158,7 +156,7 @@ def figures(case):
 
 def coverage():
     rows = [[name, *figures(case)] for name, case in CASES.items()]
-    return table(["Scan", *COLUMNS], rows, ".2f")
+    yield table(["Scan", *COLUMNS], rows, ".2f")
 
 
 def share():
@@ -166,7 +164,7 @@ def share():
     for value in (0.1, 0.25, 0.5, 1):
         with mock.patch.object(replicates, "SHARE", value):
             rows.append([f"{value:g}", *figures(Case())])
-    return table(["Share", *COLUMNS], rows, ".2f")
+    yield table(["Share", *COLUMNS], rows, ".2f")
 
 
 def run(*arguments):
@@ -191,23 +189,8 @@ def cost():
         for count, (cpu, peak) in several.items()
     ]
     header = ["Replicates", "CPU time of each, over a plain run's", "Peak memory, over the same"]
-    return table(header, rows, ".2f")
-
-
-def main():
-    experiments = {function.__name__: function for function in (coverage, share, cost)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(experiments)}; default: all")
-    parser.add_argument("--write", action="store_true", help="also put the tables into their page")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(experiments):
-        parser.error(f"no such experiment: {', '.join(sorted(unknown))}")
-    warnings.simplefilter("ignore", UserWarning)  # the methods' advice to users
-    for name in arguments.names or experiments:
-        print(f"## {name}\n\n{(text := experiments[name]())}\n", flush=True)
-        if arguments.write:
-            replace_block(PAGE, name, text)
+    yield table(header, rows, ".2f")
 
 
 if __name__ == "__main__":
-    main()
+    run_experiments([coverage, share, cost], __doc__, PAGE, needs_dwidenoise=False)

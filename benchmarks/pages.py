@@ -29,10 +29,10 @@ def replace_block(page, name, text):
     page.write_text(content, "utf-8")
 
 
-def run_experiments(functions, description):
+def run_experiments(functions, description, page=MEASUREMENTS, needs_dwidenoise=True):
     """A command line over functions, each of which gives the tables of the block of its name.
 
-    The blocks are in docs/measurements/accuracy.md, but for those in ``EXTRACTS``.
+    The blocks are in ``page``, but for those in ``EXTRACTS``.
     """
     experiments = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
@@ -41,11 +41,11 @@ def run_experiments(functions, description):
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(experiments):
         parser.error(f"no such experiment: {', '.join(sorted(unknown))}")
-    if not shutil.which("dwidenoise"):
+    if needs_dwidenoise and not shutil.which("dwidenoise"):
         parser.error("the MP-PCA baseline is MRtrix3's dwidenoise, which is not on the PATH")
     warnings.simplefilter("ignore", UserWarning)  # the methods' advice to users
     for name in arguments.names or experiments:
         text = "\n\n".join(experiments[name]())
         print(f"## {name}\n\n{text}\n", flush=True)
         if arguments.write:
-            replace_block(EXTRACTS.get(name, MEASUREMENTS), name, text)
+            replace_block(EXTRACTS.get(name, page), name, text)
