@@ -17,7 +17,7 @@ from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.errors import InputError
 from dmrinoise.guard import Comparison, Guard, describe_fault
 from dmrinoise.methods.base import Method
-from dmrinoise.methods.default.positive import make_positive
+from dmrinoise.methods.default.positive import make_positive, turn_upright
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
@@ -59,6 +59,7 @@ class Filtering:
     measurements: Measurements
     scan: Scan
     noise: Noise
+    is_rotated: bool
     before: np.ndarray
     after: np.ndarray
 
@@ -129,10 +130,10 @@ def _denoise_once(
     scan = scan if mask is None else around_mask(scan, measurements.grid.reach_of(mask), job)
     guard = Guard(scan, is_published=method.is_published)
     _rescale(scan, noise, np.divide, job)
-    apply_method(scan, noise, method, job)
-    kept = (
-        None if before is None else Filtering(measurements, scan, noise, before, scan.data.copy())
-    )
+    apply_method(scan, noise, method, job, is_rotated=options.is_rotated)
+    kept = None
+    if before is not None:
+        kept = Filtering(measurements, scan, noise, options.is_rotated, before, scan.data.copy())
     _rescale(scan, noise, np.multiply, job)
 
     # Hold the result against the input, and put back what was set aside.
@@ -148,13 +149,15 @@ def is_positive(noise: Noise, method: Method) -> bool:
     return bool(noise.coils) and not method.signed
 
 
-def apply_method(scan: Scan, noise: Noise, method: Method, job: Job) -> None:
+def apply_method(scan: Scan, noise: Noise, method: Method, job: Job, *, is_rotated: bool) -> None:
     """Turn a scan's values into the result, in place and in units of σ."""
     method.apply(scan, noise, job)
     if is_positive(noise, method) and method.is_published:
         job.map(lambda plane: np.maximum(plane, LEAST_PUBLISHED, out=plane), scan.data)
     elif is_positive(noise, method):
         make_positive(scan, job)
+    elif is_rotated and method.is_precise and not method.is_published:
+        turn_upright(scan, job)
 
 
 def denoise(

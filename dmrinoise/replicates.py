@@ -105,7 +105,8 @@ class Replicates:
 
         self._added.add_scatter(data, kept.after, SHARE, (self._seed, number), job)
         job.map(tidy, range(len(data)))
-        pipeline.apply_method(kept.scan.with_data(data, job), kept.noise, self._method, job)
+        scan = kept.scan.with_data(data, job)
+        pipeline.apply_method(scan, kept.noise, self._method, job, is_rotated=kept.is_rotated)
         job.map(scale_up, range(len(data)))
         return data
 

@@ -41,7 +41,6 @@ class Source(ABC):
     matrix_hints: what is said of the acquired matrix.
     noise_options: what is said of the noise. Take it after ``read``, which finds the acquired grid,
         and whether the phase removes the noise floor.
-    is_rotated: whether ``read`` turned magnitudes into real values by their phase.
     as_complex: whether the phase that ``read`` removes is kept for ``turned_back``.
     """
 
@@ -50,7 +49,6 @@ class Source(ABC):
     noise_options: NoiseOptions
     slice_axis: int | None = None
     matrix_hints = MatrixHints()
-    is_rotated = False
 
     def __init__(self, job: Job, *, as_complex: bool) -> None:
         self._job, self._as_complex = job, as_complex
@@ -87,7 +85,7 @@ class Source(ABC):
             series, phase, grid, self._job, self.slice_axis, keep_removed=keep
         ):
             self._note_no_floor("phase")
-            self.is_rotated = True
+            self.noise_options = replace(self.noise_options, is_rotated=True)
         self._removed_phase = phase if keep else None
         return series
 
@@ -123,7 +121,8 @@ class Source(ABC):
         """Those of a result that has been through ``restore_unchanged``."""
         b0s_of = self.scheme if keep_b0 else None
         raw_volumes = np.zeros(result.shape[3], bool) if b0s_of is None else b0s_of.is_b0
-        return Replicates(outcome, result, self.mask, raw_volumes, from_magnitudes=self.is_rotated)
+        is_rotated = self.noise_options.is_rotated
+        return Replicates(outcome, result, self.mask, raw_volumes, from_magnitudes=is_rotated)
 
     def turned_back(self, result: np.ndarray, *, keep_b0: bool) -> np.ndarray:
         """A result or a replicate as complex values, if those were asked for, or else as it is.

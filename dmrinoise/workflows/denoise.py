@@ -83,7 +83,8 @@ class ResultFiles:
         series, options, noise = self._series, self._request.options, outcome.noise
         original = restore_unchanged(series, options, result)
         parameters = vars(self._request.method) | recorded_options(options)
-        found = findings.of_method(outcome.method.describe(noise)) | findings.of_outcome(outcome)
+        found = findings.of_method(outcome.method.describe(noise), outcome.method)
+        found |= findings.of_outcome(outcome)
         papers = outcome.method.references
         self._sidecar = series.record_step(parameters, noise, papers, found | (more or {}))
         self._result, self._noise = result, noise

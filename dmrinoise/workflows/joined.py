@@ -109,7 +109,6 @@ class _Joined(Source):
         if len({run.noise_options.coils for run in self._runs}) > 1:
             raise InputError("the phase removes the noise floor of only some of the runs.")
         self.noise_options = replace(first.noise_options, volume_groups=())
-        self.is_rotated = first.is_rotated
         return series, None
 
 

@@ -238,7 +238,7 @@ class InputSeries(Source):
 
     def noise_as_stored(self, noise: Noise) -> Noise:
         """The noise of ``read_as_stored``, whose magnitudes have the floor that a phase removes."""
-        return dataclasses.replace(noise, coils=1.0) if self.is_rotated else noise
+        return dataclasses.replace(noise, coils=1.0) if self.noise_options.is_rotated else noise
 
     def _describe(self) -> str:
         text = f"{describe_shape(self.image.grid)} voxels, {self.image.volumes} volumes"

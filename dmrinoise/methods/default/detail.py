@@ -13,18 +13,21 @@ from functools import partial
 
 import numpy as np
 
+from dmrinoise.compute.jit import kernel
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.patches import Block, Patches, average_blocks, box
 from dmrinoise.compute.samples import rows_at, sample_voxels
-from dmrinoise.compute.tiles import Tile, add_tiles, tiles_of
+from dmrinoise.compute.tiles import Neighbours, Tile, add_tiles, tiles_of
 from dmrinoise.dmri.bands import Band
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.dmri.scheme import FEWEST_ON_A_SHELL, Scheme
 from dmrinoise.methods.default import anisotropy, means
 from dmrinoise.methods.default.components import Estimate, times
+from dmrinoise.methods.default.regional import Limit
 from dmrinoise.noise.model import Noise
 
 _HARMONICS = 5  # of order 2
+_COPIES = 8  # of its harmonics, that a tile holds at once
 _BLOCK = (4, 16, 16)  # patches to a task
 _LEAST_SNR_OF_MEAN = 8.0  # below this the mean weighted image looks grainy, and a hint is given
 
@@ -57,17 +60,34 @@ def _band_basis(
     return basis
 
 
+@kernel
+def _add_in(
+    rows: np.ndarray,
+    scores: np.ndarray,
+    mixtures: np.ndarray,
+    shares: np.ndarray,
+    bands: np.ndarray,
+    levels: np.ndarray,
+    heights: np.ndarray,
+) -> None:
+    for i in range(len(rows)):
+        for m in range(len(bands) if shares[i] else 0):
+            power = min(abs(levels[i, bands[m]]), np.float32(100)) ** 4 + np.float32(1e-9)
+            score = shares[i] * scores[i, m] * power / (power + heights[bands[m]])
+            for v in range(rows.shape[1]):
+                rows[i, v] += score * mixtures[m, v]
+
+
 @dataclass(frozen=True)
 class Basis:
     """Orthonormal mixtures of the volumes.
 
-    means: (V, bands). harmonics: (V, count). band_of: (count,) the band of each harmonic.
+    means: (V, bands). harmonics: (V, count).
     heights: (bands,) of their floors, in channels.
     """
 
     means: np.ndarray
     harmonics: np.ndarray
-    band_of: np.ndarray
     heights: np.ndarray
 
     @classmethod
@@ -78,18 +98,68 @@ class Basis:
         return cls(
             np.hstack([basis[:, :1] for basis in bases]),
             np.hstack([basis[:, 1:] for basis in bases]),
-            np.repeat(np.arange(len(bases)), [basis.shape[1] - 1 for basis in bases]),
-            np.array([heights[band.volumes].mean() for band in scan.bands]),
+            np.array([heights[band.volumes].mean() for band in scan.bands], np.float32),
         )
 
-    def clear_of_floor(self, values: np.ndarray) -> np.ndarray:
-        """(..., bands) from 0, where a band of the values (..., V) is lost in the floor, to 1.
+    def add_in(
+        self, plane: np.ndarray, scores: np.ndarray, mixtures: np.ndarray, shares: np.ndarray
+    ) -> None:
+        """Add to a plane (Y, Z, V) its ``shares`` (Y, Z) of scores on the means or harmonics.
 
-        Beside the floor of N channels, the data's weight grows as the signal's fourth power.
+        Beside the floor of N channels, the data's weight grows as the signal's fourth power. So a
+        band that is lost in the floor stays as it is.
         """
-        levels = times(values, self.means / self.means.sum(0))
-        power = np.square(np.square(np.minimum(np.abs(levels), 100))) + np.float32(1e-9)
-        return power / (power + self.heights)
+        rows, scores = plane.reshape(-1, plane.shape[-1]), scores.reshape(shares.size, -1)
+        bands = np.argmax(np.abs(mixtures.T) @ self.means, axis=1)
+        levels = rows @ (self.means / self.means.sum(0))
+        _add_in(rows, scores, mixtures.T.copy(), shares.ravel(), bands, levels, self.heights)
+
+    def tiles(self, wanted: np.ndarray, margin: int) -> list[Tile]:
+        """Tiles in which to work on the wanted voxels' harmonics, if there are any."""
+        volumes, count = self.harmonics.shape
+        return tiles_of(wanted, _COPIES * count + volumes, margin) if count else []
+
+
+@kernel
+def _hold_back(
+    changes: np.ndarray,
+    of_means: np.ndarray,
+    means: np.ndarray,
+    unmatched: np.ndarray,
+    share: float,
+) -> None:
+    """``changes`` (voxels, columns) have the scores ``of_means`` on ``means`` (bands, columns)."""
+    for i in range(len(changes)):
+        if of_means[i, 0] == 0:  # no group reached it
+            continue
+        held = share * unmatched[i]
+        for c in range(changes.shape[1]):
+            changes[i, c] -= held * changes[i, c]
+        for band in range(len(means)):
+            score = (share - held) * of_means[i, band]
+            for c in range(changes.shape[1]):
+                changes[i, c] -= score * means[band, c]
+
+
+def limit_on_groups(scan: Scan, estimate: Estimate, basis: Basis, share: float, job: Job) -> Limit:
+    """Groups blur what has no match nearby. So, by ``share``, they leave the band means to the
+    local filter, and also the voxels whose anisotropy differs from their neighbours'."""
+    shape, project = scan.valid.shape, estimate.subspace.project
+    levels, harmonics = np.ascontiguousarray(project(basis.means.T)), project(basis.harmonics.T)
+    unmatched = np.zeros(shape, np.float16)
+
+    def measure(tile: Tile) -> None:
+        filtered = tile.lay_out(times(estimate.scores[tile.region(shape)], harmonics.T), shape)
+        tile.paste(anisotropy.unmatched(filtered, Neighbours(tile, scan.valid)), unmatched)
+
+    job.map(measure, basis.tiles(estimate.has_signal, margin=1))
+
+    def limit(x: int, change: np.ndarray) -> np.ndarray:
+        rows, weights = change.reshape(-1, change.shape[-1]), unmatched[x].astype(np.float32)
+        _hold_back(rows, rows @ levels.T, levels, weights.ravel(), np.float32(share))
+        return change
+
+    return limit
 
 
 def swap_in(series: np.ndarray, estimate: Estimate, mixtures: np.ndarray, job: Job) -> np.ndarray:
@@ -113,59 +183,42 @@ def keep_means(
     scan: Scan, own: np.ndarray, basis: Basis, wanted: np.ndarray, share: float, job: Job
 ) -> None:
     """Move the scan's band means towards their ``own`` (X, Y, Z, bands), in the wanted voxels."""
-    voxels = sample_voxels(scan.bright, len(scan.numbers), 4000)
-    filtered = rows_at(scan.data, voxels) @ basis.means
-    removed = own[np.unravel_index(voxels, wanted.shape)] - filtered
-    only_b0s = all(band.is_b0 for band in scan.bands)
-    is_kept = [only_b0s or not band.is_b0 for band in scan.bands]
-    _hint_if_very_noisy(filtered[:, is_kept], job)
-    costs = zip(removed.T, (len(band.volumes) for band in scan.bands), strict=True)
-    shares = np.maximum([means.share_of_b0s(*cost) for cost in costs], is_kept, dtype=np.float32)
+    _hint_if_very_noisy(scan, basis, job)
 
     def sums_of(block: Block) -> np.ndarray:
         before = np.ascontiguousarray(own[block.region])
         lost = before - times(scan.data[block.region], basis.means)
-        return block.add_up(
-            partial(means.standing_out, before, lost, shares), scan.valid, len(shares)
-        )
+        return block.add_up(partial(means.standing_out, before, lost), scan.valid, own.shape[-1])
 
     def write_plane(x: int, change: np.ndarray) -> None:
-        change *= np.float32(share) * basis.clear_of_floor(scan.data[x])
-        scan.data[x] += times(change, basis.means.T)
+        basis.add_in(scan.data[x], change, basis.means, np.float32(share) * wanted[x])
 
     blocks = Patches(wanted, box(wanted.shape, means.SIDE), means.STRIDE).blocks(_BLOCK)
     average_blocks(blocks, sums_of, wanted.shape, write_plane, job, "Keeping the shell means")
 
 
 def keep_anisotropy(
-    scan: Scan,
-    own: np.ndarray,
-    basis: Basis,
-    noise: Noise,
-    wanted: np.ndarray,
-    share: float,
-    job: Job,
+    scan: Scan, own: np.ndarray, basis: Basis, wanted: np.ndarray, share: float, job: Job
 ) -> None:
     """The same for their ``own`` harmonics (X, Y, Z, count)."""
-    shape, count = wanted.shape, own.shape[-1]
-    neighbours = anisotropy.Neighbours(shape, noise.correlation)
+    shape = wanted.shape
 
     def contribution(tile: Tile) -> np.ndarray:
-        region, present = tile.region(shape), tile.cut_map(scan.valid)
-        both = own[region], times(scan.data[region], basis.harmonics)
-        before, filtered = (tile.lay_out(scores, shape) for scores in both)
-        return neighbours.changes(tile, before, filtered, present) * present
+        filtered = tile.lay_out(times(scan.data[tile.region(shape)], basis.harmonics), shape)
+        kept = anisotropy.restored(tile.cut(own), filtered, Neighbours(tile, scan.valid))
+        return (kept - filtered) * tile.own_voxels(kept.shape[1])
 
     def write_plane(x: int, change: np.ndarray) -> None:
-        change *= np.float32(share) * basis.clear_of_floor(scan.data[x])[..., basis.band_of]
-        scan.data[x] += times(change, basis.harmonics.T)
+        basis.add_in(scan.data[x], change, basis.harmonics, np.float32(share) * wanted[x])
 
-    tiles = tiles_of(wanted, 5 * count + scan.data.shape[-1], anisotropy.REACH) if count else []
+    tiles = basis.tiles(wanted, margin=2)
     add_tiles(tiles, shape, contribution, write_plane, job, "Keeping the anisotropy")
 
 
-def _hint_if_very_noisy(mean_images: np.ndarray, job: Job) -> None:
-    """``mean_images`` (voxels, bands) are the shell means in tissue, in units of their noise."""
+def _hint_if_very_noisy(scan: Scan, basis: Basis, job: Job) -> None:
+    weighted = [n for n, band in enumerate(scan.bands) if not band.is_b0] or slice(None)
+    rows = rows_at(scan.data, sample_voxels(scan.bright, len(scan.numbers), 4000))
+    mean_images = rows @ basis.means[:, weighted]  # in units of their own noise
     if (snr := float(np.quantile(mean_images, 0.75, axis=0).max())) < _LEAST_SNR_OF_MEAN:
         job.warn(
             f"This scan is very noisy: even its mean weighted image has an SNR of only {snr:.0f}, "
