@@ -137,7 +137,7 @@ class NoiseLeft:
             change = np.zeros(replicate[x].shape)
             np.subtract(replicate[x], self._result[x], change, where=np.isfinite(replicate[x]))
             self._power[x] += np.einsum("yzv,yzv->yz", change, change)
-            return change.any((0, 1))
+            return np.asarray(change.any((0, 1)))
 
         # A volume that was passed through, such as a trace image, changes nowhere.
         self._volumes += int(np.any(job.map(add_plane, range(len(replicate))), axis=0).sum())
