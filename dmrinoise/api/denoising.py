@@ -12,6 +12,7 @@ from dmrinoise.api.arguments import GivenSeries, RawSeries
 from dmrinoise.api.docstrings import with_shared_parts
 from dmrinoise.api.kinds import checking_types
 from dmrinoise.api.objects import Result, Table, like
+from dmrinoise.api.replicates import ErrorBars
 from dmrinoise.dmri.scheme import B0_THRESHOLD
 from dmrinoise.errors import InputError
 from dmrinoise.methods.base import Method
@@ -36,6 +37,7 @@ def _denoise(
     keep_b0: bool,
     b0_threshold: float,
     threads: int | None,
+    error_bars: ErrorBars | None = None,
 ) -> Result:
     result, phase = raw.read()
     if as_complex and phase is None:
@@ -51,10 +53,12 @@ def _denoise(
         )
         del phase  # so that its memory is free once it has been used
         result = source.read()
-        source.denoise(result, method)
+        outcome = source.denoise(result, method, repeatable=bool(error_bars))
         source.restore_unchanged(result, keep_b0=keep_b0)
-        result = source.turned_back(result, keep_b0=keep_b0)
-    return like(raw.series, result)
+        returned = like(raw.series, source.turned_back(result, keep_b0=keep_b0))
+        if not error_bars:
+            return returned
+        return returned, *error_bars.of(source, outcome, result, raw, keep_b0, job)
 
 
 @checking_types
@@ -85,6 +89,8 @@ def xqnlm(
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
+    replicates: int = 0,
+    noise_left: bool = False,
 ) -> Result:
     """Denoise by local PCA and Wiener filters, with groups matched in x-q space. Start here.
 
@@ -114,8 +120,10 @@ def xqnlm(
         The reach of a patch across b-values, in √(s/mm²). By default a patch stays on its own
         shell, or on a grid reaches two steps of √b.
     {shared}
+    {error_bars}
 
     {returns}
+    {returns_error_bars}
 
     {raises}
 
@@ -143,7 +151,10 @@ def xqnlm(
     )
     raw = RawSeries(series, phase, imaginary, acquired_matrix)
     noise = sigma, coils, noise_method, noise_scan
-    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
+    bars = ErrorBars(replicates, noise_left)
+    return _denoise(
+        method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads, bars
+    )
 
 
 @checking_types
@@ -166,6 +177,8 @@ def lowrank(
     keep_b0: bool = False,
     b0_threshold: float = B0_THRESHOLD,
     threads: int | None = None,
+    replicates: int = 0,
+    noise_left: bool = False,
 ) -> Result:
     """Denoise by local PCA with optimal shrinkage, refined by a Wiener filter.
 
@@ -177,8 +190,10 @@ def lowrank(
     {optional_table}
     {detail}
     {shared}
+    {error_bars}
 
     {returns}
+    {returns_error_bars}
 
     {raises}
 
@@ -192,7 +207,10 @@ def lowrank(
     method = LowRank(detail)
     raw = RawSeries(series, phase, imaginary, acquired_matrix)
     noise = sigma, coils, noise_method, noise_scan
-    return _denoise(method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads)
+    bars = ErrorBars(replicates, noise_left)
+    return _denoise(
+        method, raw, bvals, bvecs, noise, mask, complex, keep_b0, b0_threshold, threads, bars
+    )
 
 
 @checking_types

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmrinoise import references, resources
+from dmrinoise.dmri.echoes import unfold
 from dmrinoise.dmri.grid import AcquiredGrid
 from dmrinoise.evaluation.snr import B0s
 from dmrinoise.io import companions
@@ -50,7 +51,8 @@ class InputSeries(Source):
     """A series and the files that go with it, checked against each other on construction.
 
     The series' own voxels are not loaded before ``read``. Without ``copies_it``, the work needs
-    room for no more than the series and its ``Estimate``.
+    room for no more than the series and its ``Estimate``. With ``repeats_it``, there must be room
+    for replicates too.
 
     table, scheme: the gradient table as it is stored, and sorted into shells; None without one.
     """
@@ -64,6 +66,7 @@ class InputSeries(Source):
         needs_table: bool,
         as_complex: bool = False,
         copies_it: bool = True,
+        repeats_it: bool = False,
     ) -> None:
         self.context, self.image, self._options = context, image, options
         super().__init__(context.job, as_complex=as_complex)
@@ -74,7 +77,7 @@ class InputSeries(Source):
         self.scheme = found[1] if found else None
         if self.scheme is not None and (times := self.sidecar.echo_times(image.volumes)):
             self.scheme = self.scheme.with_contrasts(np.array(times))
-        self._copies_it = copies_it
+        self._copies_it, self._repeats_it = copies_it, repeats_it
         self._fit_memory()
         mask = context.open_image(options.mask, "mask") if options.mask else None
         self._complex = self._open_complex()
@@ -121,6 +124,9 @@ class InputSeries(Source):
             extra += (1 + copies_it) * resources.series_bytes(stored) + resources.series_bytes(
                 shape
             )
+        if self._repeats_it:  # only the replicate itself is on the stored grid
+            extra += (resources.COPIES_FOR_REPLICATES - 1) * resources.series_bytes(shape)
+            extra += resources.series_bytes(stored)
         self.context.fit_memory(
             self.image, lambda threads: resources.memory_needed(shape, threads, beside) + extra
         )
@@ -230,6 +236,10 @@ class InputSeries(Source):
         assert self._complex
         return self._complex.read()[1]
 
+    def noise_as_stored(self, noise: Noise) -> Noise:
+        """The noise of ``read_as_stored``, whose magnitudes have the floor that a phase removes."""
+        return dataclasses.replace(noise, coils=1.0) if self.noise_options.is_rotated else noise
+
     def _describe(self) -> str:
         text = f"{describe_shape(self.image.grid)} voxels, {self.image.volumes} volumes"
         if (scheme := self.scheme) is None:
@@ -262,3 +272,10 @@ class InputSeries(Source):
         snr = self._b0s.snr(noise, self.mask) if self._b0s else None
         step = self.context.sidecar_step(parameters, noise, papers, snr, more)
         return self.sidecar.after(step)
+
+    def write_like(
+        self, path: Path, result: np.ndarray, sidecar: Sidecar, *, keep_b0: bool
+    ) -> None:
+        """Write a result (X, Y, Z, V) in this series' shape, with its table and a sidecar."""
+        values = unfold(self.turned_back(result, keep_b0=keep_b0), self.image.shape)
+        self.context.write_image(path, values, self.image.header, sidecar, table=self.table)

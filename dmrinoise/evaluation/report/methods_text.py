@@ -56,6 +56,15 @@ def _description(step: Any) -> Description:
     return describe_early_step(step)
 
 
+def _replicates_sentence(step: Any) -> str:
+    if not (count := field(field(step, "Replicates", dict), "Count", int)):
+        return ""
+    return (
+        f" For standard errors, the scan was denoised {count} more times with a little noise of "
+        "its own kind added, and each change in the result was scaled up to the whole noise."
+    )
+
+
 def _settings(step: Any) -> str:
     """The options that were given. Before version 0.4 a sidecar had only all of its parameters."""
     options = field(field(step, "Method", dict), "Options", dict)
@@ -97,7 +106,8 @@ def _step_sentences(step: Any) -> str:
         f"The diffusion data were {done} with dmrinoise {version} (command {command}"
         f"{_settings(step)}).{_preparation_sentences(noise)}{_noise_sentences(noise)} {steps}"
     )
-    return text.rstrip() + _untouched_sentences(field(step, "Parameters", dict))
+    untouched = _untouched_sentences(field(step, "Parameters", dict))
+    return text.rstrip() + untouched + _replicates_sentence(step)
 
 
 def methods_paragraph(steps: Sequence[Any]) -> str:
