@@ -21,6 +21,7 @@ from dmrinoise.methods.default.positive import make_positive
 from dmrinoise.methods.lowrank import LowRank
 from dmrinoise.noise.estimate import describe_noise
 from dmrinoise.noise.model import Noise, NoiseOptions
+from dmrinoise.noise_grids import on_stored_grid, on_working_grid, options_on_working_grid
 from dmrinoise.prepare.dropouts import find_dropouts
 from dmrinoise.prepare.masking import around_mask
 from dmrinoise.prepare.measurements import Measurements
@@ -101,8 +102,8 @@ def measure_noise(
 
 
 def _describe(measurements: Measurements, options: NoiseOptions, job: Job) -> Noise:
-    grid = measurements.grid
-    return describe_noise(measurements.scan, options.as_acquired(grid), job).as_stored(grid)
+    scan, grid = measurements.scan, measurements.grid
+    return on_stored_grid(describe_noise(scan, options_on_working_grid(options, grid), job), grid)
 
 
 def _denoise_once(
@@ -121,7 +122,7 @@ def _denoise_once(
 
     # Describe the noise, and find the drop-outs.
     as_stored = _describe(measurements, options, job)
-    noise, scales = as_stored.as_acquired(), as_stored.volume_scales(scan.numbers)
+    noise, scales = on_working_grid(as_stored), as_stored.volume_scales(scan.numbers)
     scan.dropouts = find_dropouts(scan, job)
     if scan.scheme is not None and noise.volume_groups:
         scan.scheme = scan.scheme.with_runs(scales)
@@ -198,7 +199,7 @@ def prepare_fit(series: np.ndarray, scheme: Scheme, options: NoiseOptions, job: 
 
     def attempt(options: NoiseOptions) -> Groundwork:
         noise = _describe(measurements, options, job)
-        comparisons = guard.compare_without_floor(noise.as_acquired())
+        comparisons = guard.compare_without_floor(on_working_grid(noise))
         return Groundwork(noise, measurements.dropouts, comparisons, measurements.measured)
 
     try:

@@ -10,8 +10,19 @@ from dmrinoise.compute.job import Job
 from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.methods.tensor_nlm import TensorNlm, repaired
 from dmrinoise.methods.tensor_nlm.field import has_value, replace_with_prediction
+from dmrinoise.noise.model import Noise
+from dmrinoise.noise_grids import on_working_grid
 from dmrinoise.pipeline import LEAST_PUBLISHED, Groundwork
 from dmrinoise.prepare.measurements import Measurements
+
+
+def _of_volumes(noise: Noise, numbers: np.ndarray) -> Noise:
+    """The noise of a series that holds only the volumes with these numbers."""
+    groups = tuple(
+        replace(group, volumes=tuple(np.flatnonzero(np.isin(numbers, group.volumes)).tolist()))
+        for group in noise.volume_groups
+    )
+    return replace(noise, volume_groups=groups)
 
 
 def filtered_tensors(
@@ -34,7 +45,7 @@ def filtered_tensors(
     predicted = series.copy()
     measurements = Measurements(predicted, scheme, grid, job)
     scan = measurements.scan
-    own = noise.as_acquired().of_volumes(scan.numbers)
+    own = _of_volumes(on_working_grid(noise), scan.numbers)
     tensors = method.apply(method.fit_field(scan.data, scan.table, own, None, job), job)
     replace_with_prediction(scan.data, scan.table, tensors, own, job)
     measurements.accept(scan.valid, noise.sigma, noise.volume_scales(scan.numbers), LEAST_PUBLISHED)

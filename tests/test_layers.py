@@ -17,7 +17,7 @@ LAYERS = [
     {"source", "tensor_fit"},
     {"replicates"},
     {"pipeline"},
-    {"guard"},
+    {"guard", "noise_grids"},
     {"methods"},
     {"noise"},
     {"prepare"},

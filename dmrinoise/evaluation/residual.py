@@ -29,6 +29,7 @@ from dmrinoise.evaluation.slices import SliceSums
 from dmrinoise.evaluation.snr import B0s, median_snr
 from dmrinoise.evaluation.verdicts import WIDEST_SPREAD, is_only_noise, judge, snr_gain
 from dmrinoise.noise.model import Noise
+from dmrinoise.noise_grids import on_working_grid
 
 HISTOGRAM_EDGES = np.linspace(-5, 5, 81)  # in σ; holds all but a millionth of pure noise
 # A voxel with a larger share of zeros is taken as blanked by the scanner. A lower limit would drop
@@ -67,7 +68,9 @@ def _as_acquired(stored: Comparison, region: np.ndarray) -> tuple[Comparison, np
     if not (grid := stored.noise.acquired_grid):
         return stored, region
     images = grid.take(stored.original), grid.take(stored.result)
-    return Comparison(*images, stored.noise.as_acquired(), stored.floor_removed), grid.take(region)
+    return Comparison(*images, on_working_grid(stored.noise), stored.floor_removed), grid.take(
+        region
+    )
 
 
 def _judged_voxels(

@@ -13,6 +13,7 @@ import numpy as np
 from dmrinoise.dmri.scheme import Scheme
 from dmrinoise.dmri.subject import find_subject
 from dmrinoise.noise.model import Noise
+from dmrinoise.noise_grids import on_working_grid
 from dmrinoise.prepare.screening import LARGEST
 
 _MOST_B0S = 3  # that the SNR is read in; more only take memory
@@ -62,6 +63,6 @@ class B0s:
     def snr(self, noise: Noise, mask: np.ndarray | None) -> float | None:
         """None if there is no subject."""
         b0s, subject = self._bright(noise), self.subject(noise, mask)
-        even = replace(noise.as_acquired(), volume_groups=())
+        even = replace(on_working_grid(noise), volume_groups=())
         found = median_snr(b0s, np.arange(b0s.shape[-1]), even, subject) if subject.any() else None
         return found and round(found, 2)

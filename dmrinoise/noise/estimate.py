@@ -17,6 +17,7 @@ from dmrinoise.dmri.scan import Scan
 from dmrinoise.errors import InputError
 from dmrinoise.noise import checks, factors, floor, readings, sigma
 from dmrinoise.noise.background import find_background, has_contrast
+from dmrinoise.noise.belief import belief
 from dmrinoise.noise.chi import noise_floor
 from dmrinoise.noise.correlation import measure_correlation
 from dmrinoise.noise.floor import Coils
@@ -33,6 +34,7 @@ _RINGING = 0.1  # of the finest detail; a quieter background is what resampling 
 _OFF_THE_RIM = (
     0.02  # of a voxel's surroundings are subject; nearer, fluid is bright in the b0 alone
 )
+_WHITE = 0.02, 0.06  # neighbours' correlation: by chance, and after the mildest interpolation
 _BESIDE = 1.0  # steps of two voxels, over which the tissue's σ is carried into the background
 _CAUTIOUS = 0.8  # a map that was lowered to this share is named so in the sidecar
 _UNTELLABLE = 0.5  # below this, the finest detail is no safe bound by itself
@@ -121,8 +123,9 @@ def _count_coils(evidence: sigma.Evidence, among: np.ndarray) -> Coils:
         if len(voxels):
             carried = carry(found[coarse])[tuple(map(np.floor_divide, place, steps))]
             overall = np.mean(air**2) / 2 / np.median(found[scan.subject]) ** 2
-            known = overall, evidence.air_level[1], evidence.air_trust + 1e-3, excess
-            background = floor.read_background(air / carried[:, None], *known)
+            resampled = float(belief(evidence.correlation[:, 1].max(), *_WHITE))
+            known = floor.Air(overall, evidence.air_level[1], evidence.air_trust + 1e-3, resampled)
+            background = floor.read_background(air / carried[:, None], known, excess)
         return tissue, background, excess
 
     return floor.count_coils(read)

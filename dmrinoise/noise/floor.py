@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,12 +39,14 @@ class Reading:
     """A value for N, its uncertainty, and the most that N can be.
 
     slack: the share of that doubt by which the value is more likely too high than too low.
+    hidden: how much lower than N it could be, should another reading say so.
     """
 
     value: float
     doubt: float
     slack: float = 1.0
     most: float = np.inf
+    hidden: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -66,26 +69,38 @@ def read_tissue(rows: np.ndarray, darkest: np.ndarray, excess: float, crowding: 
     level, variance = means.mean(), variances.mean()
     # Anisotropy and pulsation only add variance, so a reading below 1 says no more than 1 does.
     value = max(min(2 * level - variance, level), 1)
+    signal = max(level - value, 0)
     bound = np.average((darkest**2).mean(1) / 2, weights=np.arange(len(darkest), 0, -1))
     doubts = (
         max(variance, level) * (2 * excess + excess**2) - 2 * excess * level,
         _SCORE * np.std(2 * means - variances) / len(means) ** 0.5,
-        _ANISOTROPY * crowding * max(level - value, 0) ** 2,
-        min(_CORRELATION * (value - 1), max(level - value, 0)),
+        _ANISOTROPY * crowding * signal**2,
+        min(_CORRELATION * (value - 1), signal),
         _LEAST_DOUBT * level,
     )
-    return Reading(value, float(np.linalg.norm(doubts)), 0.7, bound + _BOUND_DOUBT)
+    return Reading(value, float(np.linalg.norm(doubts)), 0.9, bound + _BOUND_DOUBT, signal**2 / 4)
 
 
-def read_background(
-    rows: np.ndarray, overall: float, uneven: float, trust: float, excess: float
-) -> list[Reading]:
+class Air(NamedTuple):
+    """What else is known of a background.
+
+    overall: its power in units of the subject's typical σ. uneven, trust, resampled: from 0 to 1.
+    """
+
+    overall: float
+    uneven: float
+    trust: float
+    resampled: float
+
+
+def read_background(rows: np.ndarray, air: Air, excess: float) -> list[Reading]:
     """From its shape and from its level. ``rows`` are in units of the nearest tissue's σ.
 
     The shape gives N for independent channels, and too much otherwise, which its skew reveals.
     The level gives N unless a scanner has dimmed it. If it is even, the floor is that high
-    everywhere, and is held against the subject's typical σ: that gives ``overall``.
+    everywhere, and is held against the subject's typical σ.
     """
+    overall, uneven, trust, resampled = air
     powers = (rows**2).mean(1) / 2
     darker = rows[powers <= np.quantile(powers, _PURE_NOISE)]
     shape = max(shape_of_noise(darker), 1)
@@ -97,7 +112,7 @@ def read_background(
     doubts = (
         min(_PER_SKEW * shape * error, shape - 1),
         (shape - by_shape) / 2,
-        min(shape - level, _BY_RESAMPLING * shape) / 2,
+        min(shape - level, _BY_RESAMPLING * shape) * resampled / 2,
         _LEAST_DOUBT * shape,
     )
     doubt = np.hypot(level * (excess / 4 + uneven), _LEAST_DOUBT) + max(by_shape - level, 0)
@@ -114,7 +129,9 @@ def weigh(tissue: Reading | None, background: list[Reading], excess: float) -> C
     """
     if not (readings := [tissue, *background] if tissue else background):
         return Coils(1.0, 1.0, MOST_COILS, "assumed")
-    weights = np.array([each.doubt**-2.0 for each in readings])
+    highest = max(each.value for each in readings)
+    doubts = [np.hypot(r.doubt, min(r.hidden, 2 * (highest - r.value))) for r in readings]
+    weights = np.array(doubts) ** -2.0
     value, slack = weights @ [(each.value, each.slack) for each in readings] / weights.sum()
     doubt = weights.sum() ** -0.5
     # Nearly the value less its doubt, but without a corner where that reaches 1.
@@ -126,7 +143,8 @@ def weigh(tissue: Reading | None, background: list[Reading], excess: float) -> C
     allowed = bound if bound > 1 else 1 - (1 - bound) * belief(1 - bound, 0.1, 0.2)
     count = min(max(low, 1), allowed)
     least = min(max((min(value, bound) - 2 * doubt) * (1 - _CORRELATION), 1), count)
-    most = min(1 + (value + 2 * doubt - 1) * (1 + 2 * excess), bound * (1 + 3 * excess), MOST_COILS)
+    top = value + max(2 * doubt, min(each.hidden for each in readings))
+    most = min(1 + (top - 1) * (1 + 2 * excess), bound * (1 + 3 * excess), MOST_COILS)
     source = "tissue" if tissue and 2 * weights[0] > weights.sum() else "background"
     count, least, most = np.round([count, least, max(most, count, 1.0)], 2).tolist()
     return Coils(count, least, most, "assumed" if count == 1 < doubt else source)

@@ -6,7 +6,7 @@ of volumes has a floor: that of a mean of k magnitudes, each from N channels.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -110,27 +110,6 @@ class Noise:
     coils_range: tuple[float, float] | None = None
     acquired_grid: AcquiredGrid | None = None
 
-    def as_stored(self, grid: AcquiredGrid) -> Noise:
-        """The noise that was read on a grid's working voxels, with its map on the stored ones."""
-        steps = tuple(
-            replace(step, first_slice=int(grid.nearest(step.axis)[step.first_slice]))
-            for step in self.slice_steps
-        )
-        return replace(self, sigma=grid.spread(self.sigma), slice_steps=steps, acquired_grid=grid)
-
-    def as_acquired(self) -> Noise:
-        """The other way round."""
-        grid = self.acquired_grid
-        return replace(self, sigma=grid.take(self.sigma), acquired_grid=None) if grid else self
-
-    def of_volumes(self, numbers: np.ndarray) -> Noise:
-        """The noise of a series that holds only the volumes with these numbers."""
-        groups = tuple(
-            replace(group, volumes=tuple(np.flatnonzero(np.isin(numbers, group.volumes)).tolist()))
-            for group in self.volume_groups
-        )
-        return replace(self, volume_groups=groups)
-
     def volume_scales(self, numbers: np.ndarray) -> np.ndarray:
         """The factor on ``sigma`` of the volumes with these numbers, as float32."""
         return by_volume(self.volume_groups, numbers, "sigma_scale").astype(np.float32)
@@ -175,19 +154,6 @@ class NoiseOptions:
     noise_scan: NoiseScan | None = None
     grid: AcquiredGrid | None = None
     is_rotated: bool = False  # whether the real values were made from complex ones
-
-    def as_acquired(self, grid: AcquiredGrid) -> NoiseOptions:
-        """The options with their maps on a grid's working voxels."""
-        sigma, scan = self.sigma, self.noise_scan
-        if isinstance(sigma, np.ndarray) and sigma.ndim:
-            if sigma.shape != grid.stored:
-                raise InputError(
-                    f"the σ map has shape {sigma.shape} and the series {grid.stored}. "
-                    "Give a map on the series' grid, or one number."
-                )
-            sigma = grid.take(sigma)
-        scan = scan and replace(scan, level=grid.take(scan.level))
-        return replace(self, sigma=sigma, noise_scan=scan, grid=None)
 
     @property
     def flags(self) -> list[str]:

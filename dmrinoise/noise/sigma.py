@@ -118,12 +118,12 @@ class Evidence:
 
     @cached_property
     def air_level(self) -> tuple[float, float]:
-        """Their mean where the background is dark, and how uneven it is, from 0 to 1."""
+        """Their mean in the typical place, and how uneven it is, from 0 to 1."""
         levels = local_mean(self.scan.brightness, self.background, _AIR_BLUR)[self.background]
         low, high = np.quantile(levels, [0.1, 0.45])  # above lie ghosts, fat and a moving head
         if low <= 0:  # real values have no level
             return 0.0, 0.5
-        return float(low * self.air.mean() / levels.mean()), min(2 * np.log(high / low), 1)
+        return float(high * self.air.mean() / levels.mean()), min(2 * np.log(high / low), 1)
 
 
 def _median_variance(rows: np.ndarray) -> float:
@@ -204,7 +204,7 @@ def _up_to_the_air(evidence: Evidence, sigma: np.ndarray, coils: float) -> np.nd
     least = min(least, np.quantile(sigma[evidence.scan.subject], _LOUDEST))
     trust = evidence.air_trust * (1 - belief(uneven, *EVEN))
     lacking = np.float32(least) - sigma
-    beyond_scatter = belief(lacking, 0.03 * least, 0.12 * least + 1e-30).astype(np.float32)
+    beyond_scatter = belief(lacking, 0.03 * least, 0.08 * least + 1e-30).astype(np.float32)
     return sigma + np.float32(trust) * beyond_scatter * lacking
 
 

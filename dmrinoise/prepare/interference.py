@@ -72,7 +72,7 @@ class Bursts:
     def _even_out(self, volume: int) -> None:
         data, hit = self._data, self._found[:, volume]
         others = np.delete(np.arange(data.shape[3]), volume)
-        sources = others[~self._found.any(0)[others]]
+        sources = others[~self._found[:, others].any(0)]
         sources = sources if len(sources) else others
         sources = sources[:: -(-len(sources) // _MOST_SOURCES)]
         sound = self._valid & (hit == 0)[:, None, None]

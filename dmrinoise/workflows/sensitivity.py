@@ -18,6 +18,7 @@ from dmrinoise.io.reading import errors_about
 from dmrinoise.methods.xqnlm import XqNlm
 from dmrinoise.noise.added import AddedNoise
 from dmrinoise.noise.model import Noise, NoiseOptions
+from dmrinoise.noise_grids import on_working_grid
 from dmrinoise.prepare.regridding import sampled
 from dmrinoise.resources import memory_needed, series_bytes
 from dmrinoise.workflows.context import WorkflowContext
@@ -52,7 +53,7 @@ def measure_sensitivity(request: SensitivityRequest, reporter: Reporter) -> Figu
         mask, grid = series.mask, noise.acquired_grid
         if grid and grid.is_filled:
             data, mask = sampled(data, grid, context.job), None if mask is None else grid.take(mask)
-        slab = _Slab(series, scheme, data, mask, noise.as_acquired())
+        slab = _Slab(series, scheme, data, mask, on_working_grid(noise))
         del data
         steps = [{"SNR": snr / factor, **slab.step(factor)} for factor in NOISE_FACTORS]
         figures = {

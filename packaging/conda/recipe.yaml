@@ -2,7 +2,7 @@
 # equal to the package's own.
 package:
   name: dmrinoise
-  version: "0.3.0"
+  version: "0.4.0"
 
 source:
   path: ../..
