@@ -37,6 +37,7 @@ USUAL = [
 OTHERS = [
     "xqnlm short.nii out.nii",
     "xqnlm slice.nii out.nii",
+    "xqnlm head.nii out.nii --acquired-matrix 18,18",
     "xqnlm small.nii out.nii --variant chen2019",
     "xqnlm small.nii out.nii --variant chen2016",
     "xqnlm small.nii out.nii --phase phase.nii",

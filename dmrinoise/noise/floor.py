@@ -31,6 +31,7 @@ _BOUND_DOUBT = 0.07  # channels: what the scatter of the σ map takes off the da
 _ANISOTROPY, _CORRELATION = 0.1, 0.07
 _MOST_FEEDBACK = 0.9  # at 1, any N explains the data with a σ to match
 _FIRST_TRY, _MOST_TRIES = 1.2, 6  # two or three are usual
+_UNTOLD = 3.0  # if the range reaches this, a count of 1 is only assumed
 _LARGEST_ARRAY = 64.0  # channels. A floor of twice as many is a constant that was added
 
 
@@ -136,7 +137,7 @@ def weigh(tissue: Reading | None, background: list[Reading], excess: float) -> C
     doubt = weights.sum() ** -0.5
     # Nearly the value less its doubt, but without a corner where that reaches 1.
     share = slack * doubt / max(value - 1, 1e-6)
-    low = 1 + (value - 1) * np.exp(-share - share**2 / 3)
+    low = 1 + (value - 1) * max(1 - share / 2.5, 0) ** 2.5
     low *= 1 - belief(value, _LARGEST_ARRAY, 2 * _LARGEST_ARRAY)
     bound = np.clip(min(each.most for each in readings), FEWEST_COILS, MOST_COILS)
     # A floor below the Rician one is more often a σ that is a little too high.
@@ -145,9 +146,11 @@ def weigh(tissue: Reading | None, background: list[Reading], excess: float) -> C
     least = min(max((min(value, bound) - 2 * doubt) * (1 - _CORRELATION), 1), count)
     top = value + max(2 * doubt, min(each.hidden for each in readings))
     most = min(1 + (top - 1) * (1 + 2 * excess), bound * (1 + 3 * excess), MOST_COILS)
+    if most > _UNTOLD and 1 < count < 1 + _BOUND_DOUBT:
+        count = least = 1.0
     source = "tissue" if tissue and 2 * weights[0] > weights.sum() else "background"
     count, least, most = np.round([count, least, max(most, count, 1.0)], 2).tolist()
-    return Coils(count, least, most, "assumed" if count == 1 < doubt else source)
+    return Coils(count, least, most, "assumed" if count == 1 and most > _UNTOLD else source)
 
 
 def count_coils(read: Callable[[float], tuple[Reading | None, list[Reading], float]]) -> Coils:

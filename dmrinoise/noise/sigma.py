@@ -32,6 +32,7 @@ _CANDIDATES = np.linspace(-5, 0, 2501)  # log σ over the patches' map; they nev
 _TENSOR = 7  # the volumes that a tensor fills
 # The other constants in this file are errors of log σ. They were set on real scans, and on seeds 0
 # to 239 of benchmarks/situations.py.
+_SHARED = 0.35  # of the patches' doubt: the anatomy that other readings in tissue hold too
 _CAUTION = 0.4  # standard deviations. Too high a σ costs signal, and too low a one only noise
 
 
@@ -45,7 +46,7 @@ class Reading(NamedTuple):
     value: float
     too_high: float
     too_low: float
-    tails: tuple[float, float] = 2, 6
+    tails: tuple[float, float] = 1, 6
 
 
 class Estimate(NamedTuple):
@@ -135,10 +136,10 @@ def read_patches(evidence: Evidence) -> Reading:
     """Anatomy raises this where it leaves few components free, where motion spills it into all of
     them so that the spectrum keeps falling, and where it shows across the slices."""
     filled, shortfall = evidence.crowding
-    crowded = filled**4 / 2 * (_TENSOR / len(evidence.order)) ** 0.4
+    crowded = 0.7 * filled**5 * (_TENSOR / len(evidence.order)) ** 0.4
     spilled = 0.6 * belief(shortfall, 0.08, 0.24) * belief(filled, 0.25, 0.4)
     across = min(evidence.anatomy, 0.45)  # anatomy alone has a correlation of about a half
-    return Reading(0, 0.001 + crowded + spilled + 0.3 * across / (1 - 2 * across), 1)
+    return Reading(0, 0.001 + crowded + spilled + 0.3 * across / (1 - 2 * across), 1, (2, 6))
 
 
 def read_detail(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
@@ -148,7 +149,7 @@ def read_detail(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: fl
     levels = rows[voxels[:, ::3, None], volumes].mean(1) / np.sqrt(evidence.averages[volumes])
     expected = there * np.sqrt(variance_at_mean(levels / there[:, None], coils).mean(1))
     ratio = np.quantile(evidence.weakest_detail / expected, _QUIETEST)
-    return Reading(np.log(ratio + 1e-9), 0.18 + 0.4 * anatomy, 0.14)
+    return Reading(np.log(ratio + 1e-9) - _SHARED * anatomy, 0.18 + 0.4 * anatomy, 0.14)
 
 
 def read_shell(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
@@ -160,8 +161,9 @@ def read_shell(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: flo
     assert shell
     rows = shell.lowest(shell.nearby_spreads, sigma, _QUIETEST)
     ratio = _median_variance(rows) / np.median(variance_at_mean(rows.mean(1), coils))
-    too_low = 0.006 * max(len(evidence.order), 14)
-    return Reading(np.log(ratio + 1e-18) / 2, 0.4 + 0.4 * anatomy, too_low, tails=(2, 30))
+    too_low = 0.006 * max(len(evidence.order), 17)
+    value = np.log(ratio + 1e-18) / 2 - _SHARED * anatomy
+    return Reading(value, 0.4 + 0.4 * anatomy, too_low, tails=(1, 30))
 
 
 def read_air(evidence: Evidence, typical: float, coils: float) -> Reading:
@@ -219,7 +221,7 @@ def from_patches(evidence: Evidence, coils: float, final: bool = True) -> Estima
     typical = np.median(sigma[evidence.scan.subject])
     lowered, doubt = weigh(_readings(evidence, sigma, typical, coils))
     share = np.float32(np.exp(lowered - _CAUTION * doubt**2 / (doubt + 0.1)))
-    sigma = share * typical * (sigma / typical) ** share**0.5  # the shape holds anatomy too
+    sigma = share * typical * (sigma / typical) ** share  # the shape holds anatomy too
     if coils and final and evidence.has_air:
         sigma = _up_to_the_air(evidence, sigma, coils)
     unseen = 0.25 * evidence.crowding[0] * (1 + 5 * (_TENSOR / len(evidence.order)) ** 2)

@@ -80,9 +80,10 @@ def test_an_averaged_shell_has_its_own_floor(count, method):
     assert averages == pytest.approx({0: 1, 14: count}, rel=0.1)
     assert (done.noise.coils, done.verdict) == (pytest.approx(1, abs=0.05), "passed")
     for shell in SCHEME.shells:
-        assert done.result[HEAD][:, shell].mean() == pytest.approx(
-            TRUTH[HEAD][:, shell].mean(), 0.05
-        )
+        # No level is given below what magnitudes can resolve.
+        resolved = np.maximum(TRUTH[HEAD][:, shell].mean(1), 0.28 * 120 / count**0.5)
+        levels = TRUTH[HEAD][:, shell].mean(), resolved.mean()
+        assert 0.95 * levels[0] < done.result[HEAD][:, shell].mean() < 1.05 * levels[1]
 
 
 def test_an_averaged_shell_is_found_without_a_background():

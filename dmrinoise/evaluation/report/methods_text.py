@@ -82,7 +82,8 @@ def _number(value: Any) -> str:
 
 def _preparation_sentences(noise: Any) -> str:
     text = ""
-    if len(matrix := field(noise, "AcquiredMatrix", list) or []) == 2:
+    matrix = field(noise, "AcquiredMatrix", list) or []
+    if len(matrix) == 2 and field(noise, "AcquiredMatrixSource", str) != "stored":
         text += f" The images were processed at their acquired matrix of {matrix[0]} × {matrix[1]}."
     if field(noise, "CoilsSource", str) == "phase":
         text += (

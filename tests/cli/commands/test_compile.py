@@ -47,7 +47,7 @@ def test_a_cache_that_was_moved_and_is_read_only_serves_a_user_with_no_home(cli,
 
 @needs(*AS_A_USER[:1])
 def test_a_full_disk_fails_the_command_and_is_named(tmp_path):
-    install = install_with(tmp_path / "install", lambda row: row["kernel"].endswith("._look_up"))
+    install = install_with(tmp_path / "install", lambda row: row["kernel"].endswith("chi._look_up"))
     bare = homeless(tmp_path / "scratch", PYTHONDONTWRITEBYTECODE="1")
 
     def fill_the_disk():
@@ -59,7 +59,7 @@ def test_a_full_disk_fails_the_command_and_is_named(tmp_path):
 
 
 def test_a_folder_that_others_can_write_is_passed_over_with_one_warning(tmp_path):
-    install = install_with(tmp_path / "install", lambda row: row["kernel"].endswith("._look_up"))
+    install = install_with(tmp_path / "install", lambda row: row["kernel"].endswith("chi._look_up"))
     (shared := tmp_path / "shared").mkdir()
     shared.chmod(0o777)
     bare = homeless(tmp_path / "scratch", NUMBA_CACHE_DIR=str(shared))
@@ -71,7 +71,7 @@ def test_a_folder_that_others_can_write_is_passed_over_with_one_warning(tmp_path
 def test_pip_uninstall_takes_the_kernels_with_the_package(tmp_path):
     venv.create(tmp_path / "env")
     (site,) = tmp_path.glob("env/lib/*/site-packages")
-    install_with(site, lambda row: row["kernel"].endswith("._look_up"))
+    install_with(site, lambda row: row["kernel"].endswith("chi._look_up"))
     (info := site / f"dmrinoise-{__version__}.dist-info").mkdir()
     (info / "METADATA").write_text(f"Name: dmrinoise\nVersion: {__version__}")
     (info / "RECORD").touch()
