@@ -79,7 +79,7 @@ def read_tissue(rows: np.ndarray, darkest: np.ndarray, excess: float, crowding: 
         min(_CORRELATION * (value - 1), signal),
         _LEAST_DOUBT * level,
     )
-    return Reading(value, float(np.linalg.norm(doubts)), 0.9, bound + _BOUND_DOUBT, signal**2 / 4)
+    return Reading(value, float(np.linalg.norm(doubts)), 0.9, bound + _BOUND_DOUBT, signal**2 / 2)
 
 
 class Air(NamedTuple):
@@ -110,15 +110,14 @@ def read_background(rows: np.ndarray, air: Air, excess: float) -> list[Reading]:
     by_shape = max(shape / (1 + _PER_SKEW * max(abs(skew - 1) - error, 0)), 1)
     local = belief(uneven, *EVEN)
     level = float(np.clip(np.median(powers) ** local * overall ** (1 - local), 1, shape))
-    doubts = (
-        min(_PER_SKEW * shape * error, shape - 1),
-        (shape - by_shape) / 2,
-        min(shape - level, _BY_RESAMPLING * shape) * resampled / 2,
-        _LEAST_DOUBT * shape,
+    too_high = (
+        np.hypot(shape - by_shape, min(shape - level, _BY_RESAMPLING * shape) * resampled) / 2
     )
+    by_chance = np.hypot(min(_PER_SKEW * shape * error, shape - 1), _LEAST_DOUBT * shape)
+    of_shape = float(np.hypot(too_high, by_chance))
     doubt = np.hypot(level * (excess / 4 + uneven), _LEAST_DOUBT) + max(by_shape - level, 0)
     return [
-        Reading(by_shape, float(np.linalg.norm(doubts)) / trust, 0.3),
+        Reading(by_shape, of_shape / trust, 0.3 * too_high / of_shape),
         Reading(level, doubt / trust, 0),
     ]
 
