@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from dmrinoise.compute.jit import kernel
 from dmrinoise.compute.job import Job
@@ -38,7 +38,8 @@ def _mixer(lags: np.ndarray, length: int) -> np.ndarray | None:
     """A matrix that gives white noise this correlation at lags 0, 1, 2...; None if it has it."""
     if np.abs(lags[1:]).max() < 2 * _NEGLIGIBLE:
         return None
-    values, vectors = np.linalg.eigh(linalg.toeplitz(np.r_[lags, np.zeros(length)][:length]))
+    apart = np.abs(np.subtract.outer(range(length), range(length)))
+    values, vectors = np.linalg.eigh(np.r_[lags, np.zeros(length)][apart])
     # Measured lags that are cut short need not be those of any noise. This is the nearest.
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
     root[np.abs(root) < _NEGLIGIBLE] = 0

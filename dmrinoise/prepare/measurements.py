@@ -33,11 +33,13 @@ class Measurements:
         self.scan = self._sampled(job) if grid.is_filled else stored.scan
         self._bursts: Bursts | None = Bursts(self.scan, grid.slice_axis)
 
+    def _sample(self) -> np.ndarray:
+        return keep_positive(self._regridding.sample(self._stored.data), self._stored.data)
+
     def _sampled(self, job: Job) -> Scan:
         stored, grid = self._stored, self.grid
         self._regridding = Regridding(stored.valid, grid.working, job)
-        data = keep_positive(self._regridding.sample(stored.data), stored.data)
-        self._before, valid = data.copy(), self._regridding.valid
+        data, valid = self._sample(), self._regridding.valid
         complete = valid & grid.take(stored.complete)
         return Scan(data, valid, complete, stored.scheme, stored.numbers, job=job)
 
@@ -51,7 +53,11 @@ class Measurements:
         """Take the scan's values in the ``done`` voxels as a result. See ``write_back``."""
         self._bursts = None
         if self.grid.is_filled:
-            forms = self._stored.data, self._before, self.scan.data
+            forms = (
+                self._stored.data,
+                self._sample(),
+                self.scan.data,
+            )  # sampled anew, to save memory
             self._regridding.write_back(*forms, done, sigma=sigma, scales=scales, least=least)
 
     def each_stored_change(

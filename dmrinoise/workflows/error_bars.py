@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dmrinoise.compute.job import Job
-from dmrinoise.evaluation.standard_errors import StandardErrors, has_maps, white_matter
 from dmrinoise.io import replicates as files
 from dmrinoise.io.outputs import BYTES_PER_VALUE
 from dmrinoise.io.sidecar import Sidecar
@@ -21,6 +20,9 @@ from dmrinoise.workflows.report import DenoisingReport
 from dmrinoise.workflows.requests import DenoiseRequest, DenoisingOptions
 from dmrinoise.workflows.series import InputSeries
 from dmrinoise.workflows.timeline import Timeline
+
+if TYPE_CHECKING:
+    from dmrinoise.evaluation.standard_errors import StandardErrors
 
 _TICKS = 1000  # of one replicate's progress
 _REPLICATE = (
@@ -100,7 +102,12 @@ class ErrorBars:
         self._sidecar, self._report, series = sidecar, report, self._series
         if self._options.noise_left:
             self._noise_left = NoiseLeft(result)
-        if self._count < 2 or not has_maps(scheme := series.scheme):
+        if self._count < 2:
+            return
+        # It loads parts of SciPy that would cost every plain run a fifth of a second.
+        from dmrinoise.evaluation.standard_errors import StandardErrors, has_maps, white_matter
+
+        if not has_maps(scheme := series.scheme):
             return
         axis = 2 if series.slice_axis is None else series.slice_axis
         self._white = white_matter(result, scheme, series.mask, axis, self._context.job)

@@ -120,10 +120,9 @@ class InputSeries(Source):
         copies_it |= bool(copies or options.mask or options.phase or self.image.is_complex)
         beside = 1 if copies_it else most_columns(shape[3]) / shape[3]
         extra = copies * resources.series_bytes(stored)
-        if working:  # the stored series stays, and so does its sample as it was
-            extra += (1 + copies_it) * resources.series_bytes(stored) + resources.series_bytes(
-                shape
-            )
+        if working:  # the stored series stays, and the way back needs a whole second sample
+            extra += (1 + copies_it) * resources.series_bytes(stored)
+            beside = 1
         if self._repeats_it:  # only the replicate itself is on the stored grid
             extra += (resources.COPIES_FOR_REPLICATES - 1) * resources.series_bytes(shape)
             extra += resources.series_bytes(stored)

@@ -57,3 +57,15 @@ def test_version_and_a_misspelt_command(cli):
 def test_help_in_a_locale_without_greek_letters():
     latin = os.environ | {"PYTHONIOENCODING": "latin-1"}
     assert b"Map the noise level" in subprocess.check_output(["dmrinoise", "--help"], env=latin)
+
+
+def test_a_plain_run_loads_nothing_that_only_judging_needs(tmp_path):
+    from tests.scans import make_scan
+
+    files = [str(make_scan().write(tmp_path / "dwi.nii")), str(tmp_path / "out.nii")]
+    code = (
+        "import sys; from dmrinoise.cli.group import program; "
+        "program(['xqnlm', *sys.argv[1:]], standalone_mode=False); print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code, *files], text=True).split()
+    assert "dmrinoise.pipeline" in loaded and "scipy.ndimage" not in loaded
