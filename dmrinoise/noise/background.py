@@ -8,6 +8,7 @@ from scipy import special
 from dmrinoise.compute.jit import kernel
 from dmrinoise.compute.job import Job
 from dmrinoise.compute.smoothing import blur
+from dmrinoise.dmri.subject import local_mean
 from dmrinoise.noise.chi import noise_floor
 
 EVEN = 0.05, 0.3  # in log level: a background that the scanner has not shaped, and one that it has
@@ -23,6 +24,7 @@ _HIGHEST_SCORE = 0.4
 # Of the tissue's level: how the background is told when all volumes look alike. More would find
 # that of noisier scans, and take dark tissue for it.
 _DARKNESS = 0.1
+_STEADY = 2.0  # voxels: a blur after which the background's level has little scatter
 _WHOLE = 0.99  # of a voxel's blurred surroundings hold data, unless it lies next to a gap
 
 
@@ -66,6 +68,18 @@ def find_background(
     reach, whole, scores = job.map(lambda values: blur(values, 1), maps)
     found = ~subject & (whole > _WHOLE * reach) & (np.abs(scores) < _HIGHEST_SCORE * reach)
     return found & (found.sum() >= _FEWEST_VOXELS + _LEAST_SHARE * subject.sum())
+
+
+def unevenness(brightness: np.ndarray, region: np.ndarray) -> tuple[float, float]:
+    """How uneven a background is, from 0 to 1; and its typical level over its mean.
+
+    At 1 it was faded out, or is the ringing of a mask, and says nothing of the noise.
+    """
+    levels = local_mean(brightness, region, _STEADY)[region]
+    low, high = np.quantile(levels, [0.1, 0.45])  # above lie ghosts, fat and a moving head
+    if low <= 0:  # real values have no level
+        return 0.3, 0.0
+    return min(2 * float(np.log(high / low)), 1), float(high / levels.mean())
 
 
 def piesno(rows: np.ndarray, coils: float) -> float:

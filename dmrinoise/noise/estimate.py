@@ -16,7 +16,7 @@ from dmrinoise.dmri.magnitudes import STRAY_NEGATIVES
 from dmrinoise.dmri.scan import Scan
 from dmrinoise.errors import InputError
 from dmrinoise.noise import checks, factors, floor, readings, sigma
-from dmrinoise.noise.background import find_background, has_contrast
+from dmrinoise.noise.background import find_background, has_contrast, unevenness
 from dmrinoise.noise.belief import belief
 from dmrinoise.noise.chi import noise_floor
 from dmrinoise.noise.correlation import measure_correlation
@@ -73,9 +73,11 @@ def _volume_factors(scan: Scan, detail: readings.Detail) -> tuple[np.ndarray, np
         if trial is not None and (trial != 1).any() and has_contrast(levels := scan.levels / trial):
             with _divided(scan.data, trial, scan.job):
                 found = find_background(scan.data, scan.complete, occupied, levels, scan.job)
-    if (scales := _factors_in_background(scan, found)) is not None:
-        return scales, found
-    return factors.factors_in_tissue(detail, scan.bands, scan.levels, scan.scheme), found & False
+    scales = _factors_in_background(scan, found)
+    found &= scales is not None
+    if scales is None or unevenness(scan.brightness, found)[0] == 1:
+        scales = factors.factors_in_tissue(detail, scan.bands, scan.levels, scan.scheme)
+    return scales, found
 
 
 def _slice_steps(scan: Scan, order: np.ndarray) -> Steps:

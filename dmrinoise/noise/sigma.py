@@ -14,9 +14,8 @@ from scipy import special
 
 from dmrinoise.compute.samples import sample_rows
 from dmrinoise.dmri.scan import Scan
-from dmrinoise.dmri.subject import local_mean
 from dmrinoise.errors import InputError
-from dmrinoise.noise.background import EVEN, piesno
+from dmrinoise.noise.background import EVEN, piesno, unevenness
 from dmrinoise.noise.belief import belief
 from dmrinoise.noise.chi import magnitude_variance, noise_floor, variance_at_mean
 from dmrinoise.noise.local import LocalNoise, Spreads
@@ -26,7 +25,6 @@ _QUIETEST = 0.03  # of the patches; more would take in anatomy, fewer would scat
 _MOST_VOLUMES = 16  # of the finest detail; more would leave no frequencies to spare
 _FEWEST_PATCHES = 30
 _AMPLE = 0.05, 0.25  # of the subject's size: a background that begins to count, and counts in full
-_AIR_BLUR = 2.0  # voxels, over which the background's level is steady
 _LOUDEST = 0.9  # the quantile of the map up to which the background may raise it
 _CANDIDATES = np.linspace(-5, 0, 2501)  # log σ over the patches' map; they never read too low
 _TENSOR = 7  # the volumes that a tensor fills
@@ -120,11 +118,8 @@ class Evidence:
     @cached_property
     def air_level(self) -> tuple[float, float]:
         """Their mean in the typical place, and how uneven it is, from 0 to 1."""
-        levels = local_mean(self.scan.brightness, self.background, _AIR_BLUR)[self.background]
-        low, high = np.quantile(levels, [0.1, 0.45])  # above lie ghosts, fat and a moving head
-        if low <= 0:  # real values have no level
-            return 0.0, 0.5
-        return float(high * self.air.mean() / levels.mean()), min(2 * np.log(high / low), 1)
+        uneven, typical = unevenness(self.scan.brightness, self.background)
+        return typical * float(self.air.mean()), uneven
 
 
 def _median_variance(rows: np.ndarray) -> float:
@@ -170,7 +165,8 @@ def read_air(evidence: Evidence, typical: float, coils: float) -> Reading:
     """The background's spread has no anatomy. But a scanner that leaves it uneven has dimmed it,
     and several channels may be correlated, which makes signal noisier than air."""
     ratio = np.sqrt(_median_variance(evidence.air) / magnitude_variance(0, coils)) / typical
-    too_low = 0.025 + 0.45 * evidence.air_level[1] + 0.1 * (1 - 1 / max(coils, 1))
+    uneven = evidence.air_level[1]
+    too_low = 0.025 + 0.45 * uneven + 2.5 * uneven**2 + 0.1 * (1 - 1 / max(coils, 1))
     too_low += 0.3 * (1 - evidence.air_trust)  # a small one cannot show that it is even
     return Reading(np.log(ratio + 1e-9), 0.08, too_low, tails=(6, 3))
 

@@ -10,7 +10,7 @@ import numpy as np
 from dmrinoise.compute.samples import robust_spread, sample_voxels
 from dmrinoise.dmri.scan import Scan
 
-_PAIRS, _FEWEST_PAIRS = 400, 100  # of neighbours in a slice; they give its noise to 6% and 12%
+_PAIRS, _FEWEST_PAIRS = 400, 300  # of neighbours in a slice; they give its noise to about 6%
 _FEWEST = 3  # slices, and volumes in a band, for the median one to be a sound one
 # Times the usual steps, of which anatomy has its part. The real test scans have up to 1.3.
 _DOUBTED, _CERTAIN = 1.4, 1.6

@@ -169,6 +169,12 @@ def test_what_is_set_aside_or_kept_comes_back_exactly():
         assert found[where][:, 2:-1].mean() == pytest.approx(truth[where][:, 2:].mean(), rel=0.02)
 
 
+def test_the_ringing_of_a_mask_that_was_filled_is_no_background():
+    masked = np.pad(np.abs(filled(SHAPE[:2])[0]) * HEAD[..., None], [(10, 10)] * 2 + [(0, 0)] * 2)
+    noise = dmrinoise.estimate_noise(np.abs(resized(masked, (106, 101))), *TABLE)
+    assert noise.median_sigma == pytest.approx(SIGMA, rel=0.1) and not noise.volume_groups
+
+
 def test_the_steps_compose_at_any_thread_count():
     noise = dmrinoise.estimate_noise(RAW, *TABLE, threads=2)
     assert noise.sigma.shape == RAW.shape[:3]
