@@ -145,10 +145,10 @@ def weigh(tissue: Reading | None, background: list[Reading], excess: float) -> C
     least = min(max((min(value, bound) - 2 * doubt) * (1 - _CORRELATION), 1), count)
     top = value + max(2 * doubt, min(each.hidden for each in readings))
     most = min(1 + (top - 1) * (1 + 2 * excess), bound * (1 + 3 * excess), MOST_COILS)
-    if most > _UNTOLD and 1 < count < 1 + _BOUND_DOUBT:
-        count = least = 1.0
+    if most > _UNTOLD and count > 1:  # in so wide a range, a fraction of a channel means nothing
+        count = 1 + (count - 1) * belief(count, 1.15, 1.5)
     source = "tissue" if tissue and 2 * weights[0] > weights.sum() else "background"
-    count, least, most = np.round([count, least, max(most, count, 1.0)], 2).tolist()
+    count, least, most = np.round([count, min(least, count), max(most, count, 1.0)], 2).tolist()
     return Coils(count, least, most, "assumed" if count == 1 and most > _UNTOLD else source)
 
 

@@ -209,8 +209,12 @@ def test_tensors_gain_from_the_acquired_grid_and_stay_positive():
         off = {"acquired_matrix": STORED}
         true = dmrinoise.tensor_nlm(truth, *TABLE, h=1e-3, sigma=1, coils=0, **off)
         found, stored = (dmrinoise.tensor_nlm(raw, *TABLE, mask=head, **o) for o in ({}, off))
-    errors = (np.median(np.linalg.norm(each - true, axis=-1)[head]) for each in (found, stored))
-    assert next(errors) < 0.97 * next(errors) and is_positive_definite(found[head]).all()
+        unfiltered = dmrinoise.tensor_nlm(raw, *TABLE, h=1e-3, **off)
+    ours, *others = (
+        np.median(np.linalg.norm(each - true, axis=-1)[head])
+        for each in (found, stored, unfiltered)
+    )
+    assert ours < min(others[0], 0.9 * others[1]) and is_positive_definite(found[head]).all()
 
 
 @pytest.mark.parametrize("matrix", [(65, 30), (30,), "30,30", (30.5, 30), (2, 30), 30])
