@@ -137,6 +137,11 @@ def read_patches(evidence: Evidence) -> Reading:
     return Reading(0, 0.001 + crowded + spilled + 0.3 * across / (1 - 2 * across), 1, (2, 6))
 
 
+def _less_anatomy(value: float, anatomy: float) -> float:
+    """A reading that shows anatomy in the patches holds some too. One that agrees shows none."""
+    return value - np.clip(-value, 0, _SHARED * anatomy)
+
+
 def read_detail(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
     """The weaker components of the finest detail, in the quietest patches. It has less anatomy."""
     voxels, volumes = evidence.detail.voxels, evidence.order[:_MOST_VOLUMES]
@@ -144,7 +149,7 @@ def read_detail(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: fl
     levels = rows[voxels[:, ::3, None], volumes].mean(1) / np.sqrt(evidence.averages[volumes])
     expected = there * np.sqrt(variance_at_mean(levels / there[:, None], coils).mean(1))
     ratio = np.quantile(evidence.weakest_detail / expected, _QUIETEST)
-    return Reading(np.log(ratio + 1e-9) - _SHARED * anatomy, 0.18 + 0.4 * anatomy, 0.14)
+    return Reading(_less_anatomy(np.log(ratio + 1e-9), anatomy), 0.18 + 0.4 * anatomy, 0.14)
 
 
 def read_shell(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: float) -> Reading:
@@ -157,7 +162,7 @@ def read_shell(evidence: Evidence, sigma: np.ndarray, coils: float, anatomy: flo
     rows = shell.lowest(shell.nearby_spreads, sigma, _QUIETEST)
     ratio = _median_variance(rows) / np.median(variance_at_mean(rows.mean(1), coils))
     too_low = 0.006 * max(len(evidence.order), 17)
-    value = np.log(ratio + 1e-18) / 2 - _SHARED * anatomy
+    value = _less_anatomy(np.log(ratio + 1e-18) / 2, anatomy)
     return Reading(value, 0.4 + 0.4 * anatomy, too_low, tails=(1, 30))
 
 

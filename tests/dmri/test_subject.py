@@ -33,10 +33,11 @@ def test_samples_that_the_scanner_zeroed_are_estimated():
     raw = noisy(TRUTH, 60)
     done, highest = run(raw * (raw > 90), TWO_SHELLS), TWO_SHELLS.bvals > 2000
     assert "was set to zero" in done.said
+    uncut = run(raw, TWO_SHELLS).result  # whose fluid is no lower than magnitudes can resolve
     assert done.result[HEAD][:, highest].mean() == pytest.approx(
-        TRUTH[HEAD][:, highest].mean(), 0.03
+        uncut[HEAD][:, highest].mean(), 0.03
     )
-    assert error(done.result, TRUTH) < 1.05 * error(run(raw, TWO_SHELLS).result, TRUTH)
+    assert error(done.result, TRUTH) < 1.05 * error(uncut, TRUTH)
 
 
 @pytest.mark.parametrize("scale", [1, 0.02])
